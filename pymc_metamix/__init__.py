@@ -1,0 +1,1 @@
+"""Nonlinear mixed-effects models with slow solvers: SAEM on a kriging emulator, in PyMC."""

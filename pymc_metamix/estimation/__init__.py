@@ -1,0 +1,1 @@
+"""SAEM on any PyMC model. Nothing here knows about kriging."""

@@ -1,0 +1,1 @@
+"""Designs, kernels, trends, training and prediction, in NumPy and SciPy."""

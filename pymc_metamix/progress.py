@@ -1,0 +1,58 @@
+"""Progress bars: one display for a whole call, with a row for each kind of work."""
+
+from types import TracebackType
+from typing import Self
+
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+
+class Reporter:
+    """A context manager that shows named rows of progress, or nothing when disabled."""
+
+    def __init__(self, enabled: bool = False) -> None:
+        self._rows: dict[str, TaskID] = {}
+        self._display = (
+            Progress(
+                TextColumn("{task.description}"),
+                BarColumn(complete_style="#1764f4", finished_style="#1764f4"),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+                TimeRemainingColumn(),
+                TextColumn("{task.fields[note]}", markup=False),
+                # What a simulator prints must reach the stream that it printed to.
+                redirect_stdout=False,
+                redirect_stderr=False,
+            )
+            if enabled
+            else None
+        )
+
+    def __enter__(self) -> Self:
+        if self._display is not None:
+            self._display.start()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if self._display is not None:
+            self._display.stop()
+
+    def show(self, row: str, done: int, total: int | None, note: str = "") -> None:
+        """Set a row, creating it at first use. A total of None is not known yet."""
+        if self._display is None:
+            return
+        if row not in self._rows:
+            self._rows[row] = self._display.add_task(row, total=total, note=note)
+        self._display.update(self._rows[row], completed=done, total=total, note=note)

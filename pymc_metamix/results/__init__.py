@@ -1,0 +1,1 @@
+"""What a fit returns: its tables, its ArviZ form and its plots."""

@@ -1,0 +1,1 @@
+"""Calling the user's simulator: runs, failures, the cache and executors."""
