@@ -1,0 +1,53 @@
+"""What is asked of a simulator, and what came of it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.simulation.events import contents, plain
+
+SINGLE = ""
+"""The output name of a simulator that returns one array rather than a dict."""
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of one run: sorted, distinct times, inputs by name, and perhaps events."""
+
+    times: np.ndarray
+    inputs: Mapping[str, Any]
+    events: pd.DataFrame | None = None
+
+    @cached_property
+    def setting(self) -> str:
+        """A digest of the times, the events and the inputs' names."""
+        events = None if self.events is None else contents(self.events)
+        digest = hashlib.sha256(json.dumps([sorted(self.inputs), events]).encode())
+        digest.update(np.ascontiguousarray(self.times, dtype="<f8").data)
+        return digest.hexdigest()
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of the whole request, the same in every process and on every machine."""
+        values = [plain(self.inputs[name]) for name in sorted(self.inputs)]
+        return hashlib.sha256(json.dumps([self.setting, values]).encode()).hexdigest()
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name}={plain(value)!r}" for name, value in self.inputs.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One call of the simulator: its outputs, each shaped like the times, or why it failed."""
+
+    request: Request
+    values: dict[str, np.ndarray] | None
+    failure: str | None = None
+    traceback: str | None = None
+    cached: bool = False
