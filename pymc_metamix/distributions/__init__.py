@@ -1,0 +1,1 @@
+"""`EmulatedNormal`: the likelihood of observations under the three meta-models."""

@@ -1,0 +1,97 @@
+"""Rows that are independent given the subjects: the simple and the intermediate meta-model."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters, normal_lccdf, normal_lcdf
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_metamix.compat import normal_draws
+
+LOG_2PI = np.log(2.0 * np.pi)
+
+
+class NormalNoiseRV(SymbolicRandomVariable):
+    """Parameters 0, 1 and 2 are the mean, the emulator's variance and sigma.
+
+    With `on_log_scale`, they describe the logarithm of the value.
+    """
+
+    on_log_scale = False
+    # Tells SAEM that the paper's closed form for sigma applies.
+    normal_noise_parameter = 2
+
+    @classmethod
+    def gaussian(cls, value: Any) -> Any:
+        return pt.log(value) if cls.on_log_scale else value
+
+    @classmethod
+    def natural(cls, gaussian: Any) -> Any:
+        return pt.exp(gaussian) if cls.on_log_scale else gaussian
+
+    @classmethod
+    def rowwise_logp(cls, value: Any, mean: Any, variance: Any, sigma: Any) -> TensorVariable:
+        total = variance + sigma**2
+        logp = -0.5 * ((cls.gaussian(value) - mean) ** 2 / total + pt.log(total) + LOG_2PI)
+        if cls.on_log_scale:
+            logp = pt.switch(value > 0, logp - pt.log(value), -np.inf)
+        return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+class IndependentRV(NormalNoiseRV):
+    name = "emulated_normal"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("EmulatedNormal", "\\operatorname{EmulatedNormal}")
+
+    @classmethod
+    def rv_op(cls, mean: Any, variance: Any, sigma: Any, *, size: Any = None, rng: Any = None) -> Any:
+        params = [pt.as_tensor(param).type() for param in (mean, variance, sigma)]
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(mean, variance, sigma, ndims_params=cls.ndims_params)
+        next_rng, draws = normal_draws(params[0], pt.sqrt(params[1] + params[2] ** 2), size, rng)
+        op = cls(inputs=[rng, size, *params], outputs=[next_rng, cls.natural(draws)])
+        return op(rng, size, mean, variance, sigma)
+
+
+class IndependentLogRV(IndependentRV):
+    name = "emulated_lognormal"
+    on_log_scale = True
+    _print_name = ("EmulatedLogNormal", "\\operatorname{EmulatedLogNormal}")
+
+
+def _distribution(kind: type[IndependentRV]) -> type[Continuous]:
+    """PyMC's metaclass registers these functions for `kind`."""
+
+    class Independent(Continuous):
+        rv_type = kind
+        rv_op = kind.rv_op
+
+        @classmethod
+        def dist(cls, mean: Any, variance: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
+            return super().dist([pt.as_tensor(p) for p in (mean, variance, sigma)], **kwargs)
+
+        def support_point(rv: Any, size: Any, mean: Any, variance: Any, sigma: Any) -> Any:
+            return pt.full(size, kind.natural(mean))
+
+        def logp(value: Any, mean: Any, variance: Any, sigma: Any) -> Any:
+            return kind.rowwise_logp(value, mean, variance, sigma)
+
+        def logcdf(value: Any, mean: Any, variance: Any, sigma: Any) -> Any:
+            logcdf = normal_lcdf(mean, pt.sqrt(variance + sigma**2), kind.gaussian(value))
+            return check_parameters(logcdf, sigma > 0, msg="sigma > 0")
+
+        def logccdf(value: Any, mean: Any, variance: Any, sigma: Any) -> Any:
+            logccdf = normal_lccdf(mean, pt.sqrt(variance + sigma**2), kind.gaussian(value))
+            return check_parameters(logccdf, sigma > 0, msg="sigma > 0")
+
+    return Independent
+
+
+IndependentNormal = _distribution(IndependentRV)
+IndependentLogNormal = _distribution(IndependentLogRV)

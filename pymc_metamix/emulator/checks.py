@@ -1,0 +1,126 @@
+"""Checks of the arguments from which an emulator is made or asked for predictions."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.errors import InputError
+from pymc_metamix.simulation.runs import SINGLE
+
+
+def numbers(name: str, value: Any) -> Floats:
+    """A new array of floats."""
+    try:
+        if np.asarray(value).dtype.kind in "cmM":
+            raise TypeError("complex numbers, dates and durations do not convert safely")
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name}={value!r} must be a whole number, at least {least}")
+    return int(value)
+
+
+def checked_times(times: Any) -> Floats:
+    times = np.atleast_1d(numbers("times", times))
+    if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
+        raise InputError(f"times must be a 1-D array of finite numbers; got {times!r}")
+    return times
+
+
+def checked_bounds(bounds: Any) -> tuple[tuple[str, ...], Floats]:
+    """The inputs' names, and their (d, 2) bounds."""
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise InputError(f"bounds must map each input's name to (lower, upper); got {bounds!r}")
+    for name, pair in bounds.items():
+        ends = numbers(f"The bounds of {name}", pair)
+        if ends.shape != (2,) or not np.isfinite(ends).all() or ends[0] >= ends[1]:
+            raise InputError(
+                f"The bounds of {name} are {pair!r}; give two finite numbers, the lower first"
+            )
+    return tuple(bounds), np.array(list(bounds.values()), dtype=float)
+
+
+def input_array(x: Any, inputs: Sequence[str]) -> Floats:
+    """(..., d) in the order of `inputs`. What has labels is matched by them, never by position."""
+    if isinstance(x, pd.Series) and not set(inputs) & set(x.index):
+        x = x.to_numpy()[:, None] if len(inputs) == 1 else x.to_numpy()
+    if isinstance(x, pd.DataFrame | pd.Series | Mapping):
+        named = {str(name): x[name] for name in x.keys()}  # noqa: SIM118  (a Series iterates values)
+        if missing := [name for name in inputs if name not in named]:
+            raise InputError(f"x lacks the inputs {missing}; it has {list(named)}")
+        x = np.stack(np.broadcast_arrays(*(numbers(n, named[n]) for n in inputs)), axis=-1)
+    x = numbers("x", x)
+    check_width(x.shape, inputs)
+    return x
+
+
+def check_width(shape: Sequence[int | None], inputs: Sequence[str]) -> None:
+    if not shape or shape[-1] not in (None, len(inputs)):
+        raise InputError(
+            f"The emulator's inputs go on the last axis, {len(inputs)} of them "
+            f"({', '.join(inputs)}); got shape {tuple(shape)}"
+        )
+
+
+def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tuple[Any, ...]:
+    """The inputs' names, x (n, d), y (n, T) by output, and the times, sorted."""
+    times = checked_times(times)
+    if len(np.unique(times)) < len(times):
+        raise InputError("times has repeated values; give each time once, with one column of y")
+    if inputs is None and isinstance(x, pd.DataFrame):
+        inputs = [str(name) for name in x.columns]
+    elif inputs is None:
+        if np.ndim(x) != 2:
+            raise InputError(f"x must have shape (runs, inputs); got {np.shape(x)}")
+        inputs = [f"x{a}" for a in range(np.shape(x)[1])]
+    if len(set(inputs)) < len(inputs) or not inputs:
+        raise InputError(f"The inputs need distinct names; got {list(inputs)}")
+    points = input_array(x, inputs)
+    if points.ndim != 2:
+        raise InputError(f"x must have shape (runs, inputs); got {points.shape}")
+    if not np.isfinite(points).all():
+        row = np.flatnonzero(~np.isfinite(points).all(axis=1))[0]
+        raise InputError(f"x is not finite in row {row} ({points[row]}); remove that run")
+
+    values = {}
+    for output, table in (y if isinstance(y, Mapping) else {SINGLE: y}).items():
+        label = "y" if output == SINGLE else f"y[{output!r}]"
+        array = numbers(label, _aligned(label, table, x))
+        if array.ndim == 1 and len(times) == 1:
+            array = array[:, None]
+        if array.shape != (len(points), len(times)):
+            raise InputError(
+                f"{label} has shape {array.shape}; with {len(points)} runs and {len(times)} times "
+                f"it must be {(len(points), len(times))}"
+            )
+        if not np.isfinite(array).all():
+            rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
+            raise InputError(
+                f"{label} is not finite in rows {rows[:5].tolist()}; remove failed runs from x and y"
+            )
+        values[str(output)] = array[:, np.argsort(times)]
+    if not values:
+        raise InputError("y has no outputs; give an array, or a dict of arrays")
+    return tuple(inputs), points, values, np.sort(times)
+
+
+def _aligned(label: str, y: Any, x: Any) -> Any:
+    """Results often come back from a batch system in another order than the design's."""
+    if not (isinstance(y, pd.DataFrame | pd.Series) and isinstance(x, pd.DataFrame)):
+        return y
+    if y.index.equals(x.index):
+        return y
+    if y.index.is_unique and x.index.is_unique and set(y.index) == set(x.index):
+        return y.loc[x.index]
+    raise InputError(
+        f"The rows of x and {label} have different labels; give them the same index, "
+        f"or pass {label} as an array in the order of x"
+    )

@@ -1,0 +1,148 @@
+"""From a simulator and a box to an emulator."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator import checks
+from pymc_metamix.emulator.emulator import Emulator, trained
+from pymc_metamix.errors import SimulatorError, SimulatorWarning
+from pymc_metamix.kriging.designs import METHODS, space_filling
+from pymc_metamix.kriging.recipe import MAX_RUNS, Recipe, check_choice
+from pymc_metamix.progress import Reporter
+from pymc_metamix.seeds import generator
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.runs import Request, Run
+from pymc_metamix.simulation.signature import check_signature
+
+
+def design(
+    bounds: Mapping[str, tuple[float, float]],
+    runs: int,
+    *,
+    method: str = "maximin",
+    random_seed: Any = None,
+) -> pd.DataFrame:
+    """A table of inputs to run, one row a run, that fills a box.
+
+    `method` is "maximin" (a Latin hypercube whose points keep apart), "lhs" (one optimised for
+    discrepancy) or "sobol". The table can be written to a file, run by hand, and given with the
+    results to `Emulator.from_runs`.
+
+    >>> design({"k": (0.1, 1.0), "V": (5, 20)}, 30, random_seed=1).shape
+    (30, 2)
+    """
+    names, box = checks.checked_bounds(bounds)
+    check_choice("method", method, METHODS)
+    runs = checks.whole_number("runs", runs)
+    if runs > MAX_RUNS:
+        Recipe().check_size(runs, len(names), 1)
+    unit = space_filling(runs, len(names), method, generator(random_seed))
+    points = box[:, 0] + unit * (box[:, 1] - box[:, 0])
+    return pd.DataFrame(points, columns=list(names)).rename_axis("run")
+
+
+def emulate(
+    simulator: Callable[..., Any],
+    times: Any,
+    bounds: Mapping[str, tuple[float, float]],
+    *,
+    runs: int,
+    kernel: str = "auto",
+    trend: str = "linear",
+    isotropic: bool = False,
+    per_time: bool = False,
+    transform: str = "auto",
+    nugget: float | None = None,
+    lengthscales: Any = None,
+    method: str = "maximin",
+    cores: int = 1,
+    executor: Any = None,
+    cache: str | PathLike[str] | None = None,
+    timeout: float | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Emulator:
+    """Run `simulator(t, **inputs)` on a space-filling design, and fit a kriging emulator.
+
+    Parameters
+    ----------
+    times
+        Where the curves are wanted. They are sorted, and repeats are dropped.
+    bounds, runs, method
+        Each input's (lower, upper), and the size and kind of the `design`.
+    kernel
+        "gaussian", "matern52", "matern32", or "auto" to choose by likelihood.
+    trend
+        "constant", "linear" or "quadratic".
+    isotropic
+        One length-scale for all inputs, each measured in the design's standard deviations.
+    per_time
+        A kernel for each time, rather than one for all times or for a few groups of them.
+    transform
+        "identity", "asinh", or "auto" to choose by leave-one-out error.
+    nugget
+        The noise variance as a fraction of the process variance. None: estimated where the runs
+        call for it.
+    lengthscales
+        Fixes them, in the inputs' own units.
+    cores, executor, cache, timeout
+        Where runs execute, the file that keeps them, and the seconds that one may take.
+
+    Notes
+    -----
+    The paper's recipe is `kernel="gaussian", isotropic=True, per_time=True,
+    transform="identity", nugget=0`.
+    """
+    recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
+    times = np.unique(checks.checked_times(times))
+    names, box = checks.checked_bounds(bounds)
+    recipe.check_size(checks.whole_number("runs", runs), len(names), len(times))
+    check_signature(simulator, names)
+    if cache is not None and random_seed is None:
+        random_seed = 0  # The same call must ask for the same runs, or the cache is of no use.
+    x = design(bounds, runs, method=method, random_seed=random_seed).to_numpy()
+    with (
+        Reporter(progressbar) as reporter,
+        Runner(
+            simulator, cores=cores, executor=executor, cache=cache, timeout=timeout, reporter=reporter
+        ) as runner,
+    ):
+        requests = [Request(times, dict(zip(names, row, strict=True))) for row in x.tolist()]
+        results = runner.run(requests, planned=runs)
+    worked = np.array([run.values is not None for run in results])
+    if not worked.all():
+        if worked.sum() < recipe.fewest_runs(len(names)):
+            raise SimulatorError(
+                f"{failure_summary(results)} Too few are left to emulate; narrow the bounds."
+            )
+        warnings.warn(
+            f"{failure_summary(results)} The emulator rests on the others, and must not be trusted "
+            "where runs failed; `Emulator.failed` lists their inputs.",
+            SimulatorWarning,
+            stacklevel=2,
+        )
+    return trained(
+        names, times, x[worked], stacked_outputs(results), recipe, bounds=box, failed=x[~worked]
+    )
+
+
+def stacked_outputs(runs: Sequence[Run], outputs: Sequence[str] | None = None) -> dict[str, Floats]:
+    """(n, T) by output, from the runs that worked. By default, the outputs that all of them gave."""
+    values = [run.values for run in runs if run.values is not None]
+    if outputs is None:
+        outputs = [name for name in values[0] if all(name in value for value in values)]
+    return {name: np.array([value[name] for value in values]) for name in outputs}
+
+
+def failure_summary(runs: Sequence[Run]) -> str:
+    failed = [run for run in runs if run.values is None]
+    return (
+        f"{len(failed)} of {len(runs)} runs failed; the first, at {failed[0].request}: "
+        f"{str(failed[0].failure).rstrip('.')}."
+    )

@@ -1,0 +1,349 @@
+"""The frozen emulator."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor import TensorVariable
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.emulator import checks
+from pymc_metamix.emulator.expressions import Bundle, Rows
+from pymc_metamix.emulator.timeline import Timeline
+from pymc_metamix.errors import InputError
+from pymc_metamix.kriging.between_times import combine
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.designs import covering_distance
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.training import distinct_runs, train
+from pymc_metamix.simulation.runs import SINGLE
+
+# Points per pass of `predict`, which holds a few arrays of points by runs.
+CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Emulator:
+    """A kriging emulator of a simulator's curves. Make one with `emulate` or `from_runs`.
+
+    Attributes
+    ----------
+    inputs
+        The inputs' names, in the order of the last axis of `x`.
+    times
+        Its own times, sorted.
+    x, stage
+        The inputs of its runs, (n, d), and the stage of the design that added each.
+    bounds
+        (d, 2): the box that its design filled, or else the range of its runs.
+    failed
+        (m, d): inputs at which the simulator failed.
+
+    Examples
+    --------
+    >>> x = np.linspace(0.1, 1.0, 12)[:, None]
+    >>> times = np.array([1.0, 2.0, 4.0])
+    >>> emulator = Emulator.from_runs(x, np.exp(-x * times), times)
+    >>> mean, variance = emulator.predict([0.5])
+    >>> mean.round(4)
+    array([0.6065, 0.3679, 0.1353])
+    """
+
+    inputs: tuple[str, ...]
+    times: Floats
+    x: Floats
+    stage: Integers
+    bounds: Floats
+    failed: Floats
+    _values: dict[str, Floats]
+    _blocks: dict[str, list[Block]]
+    _recipe: Recipe = field(default_factory=Recipe)
+
+    def __post_init__(self) -> None:
+        for array in (self.times, self.x, self.stage, self.bounds, *self._values.values()):
+            array.setflags(write=False)
+
+    @classmethod
+    def from_runs(
+        cls,
+        x: Any,
+        y: Any,
+        times: Any,
+        *,
+        inputs: Sequence[str] | None = None,
+        kernel: str = "auto",
+        trend: str = "linear",
+        isotropic: bool = False,
+        per_time: bool = False,
+        transform: str = "auto",
+        nugget: float | None = None,
+        lengthscales: Any = None,
+    ) -> "Emulator":
+        """Train on runs made elsewhere.
+
+        `x` is (n, d) or a DataFrame, and `y` is (n, T), or a dict of those by output. `inputs`
+        names the columns of an array, or picks them from a DataFrame. For the other options, see
+        `emulate`.
+        """
+        recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
+        names, points, values, times = checks.checked_runs(x, y, times, inputs)
+        return trained(names, times, points, values, recipe)
+
+    def extend(self, x: Any, y: Any) -> "Emulator":
+        """A new emulator, trained in the same way on these runs too. `y` is at `times`."""
+        _, points, values, _ = checks.checked_runs(x, y, self.times, self.inputs)
+        if values.keys() != self._values.keys():
+            wanted = f"a dict with {list(self.outputs)}" if self.outputs else "one array"
+            raise InputError(f"y must have the emulator's outputs: {wanted}")
+        return trained(
+            self.inputs,
+            self.times,
+            np.vstack([self.x, points]),
+            {output: np.vstack([old, values[output]]) for output, old in self._values.items()},
+            self._recipe,
+            stage=np.append(self.stage, np.full(len(points), self.stage.max() + 1)),
+            failed=self.failed,
+        )
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names; empty for a simulator that returns one array."""
+        return tuple(name for name in self._values if name != SINGLE)
+
+    @property
+    def y(self) -> Floats | dict[str, Floats]:
+        """The outputs of its runs, (n, T), or a dict of those."""
+        return dict(self._values) if self.outputs else self._values[SINGLE]
+
+    @cached_property
+    def covering_distance(self) -> float:
+        """How far a point of `bounds` can be from every run, with the box as the unit cube."""
+        width = np.ptp(self.bounds, axis=1)
+        return covering_distance((self.x - self.bounds[:, 0])[:, width > 0] / width[width > 0])
+
+    @property
+    def hyperparameters(self) -> pd.DataFrame:
+        """One row for each group of times that shares a kernel."""
+        return pd.DataFrame(
+            {
+                **({"output": output} if self.outputs else {}),
+                "first_time": self.times[block.columns[0]],
+                "last_time": self.times[block.columns[-1]],
+                "runs": len(block.runs),
+                "kernel": block.hyper.kernel,
+                "asinh_scale": 1.0 / block.hyper.warp if block.hyper.warp else np.inf,
+                "nugget": block.hyper.nugget,
+                **{
+                    f"lengthscale[{name}]": length
+                    for name, length in zip(self.inputs, block.hyper.lengths, strict=True)
+                },
+            }
+            for output, blocks in self._blocks.items()
+            for block in blocks
+        )
+
+    def predict(self, x: Any, t: Any = None, *, output: str | None = None) -> tuple[Floats, Floats]:
+        """The kriging mean and variance, in NumPy.
+
+        Without `t`, `x` (..., d) gives (..., T) at the emulator's own times. With it, `t`
+        broadcasts against the leading axes of `x`: (n, d) with (n,) is n paired rows, and
+        `x[:, None]` with (m,) is a grid.
+        """
+        x = checks.input_array(x, self.inputs)
+        if not np.isfinite(x).all():
+            raise InputError("x holds NaN or infinity; the emulator needs finite inputs")
+        points = x.reshape(-1, x.shape[-1])
+        if t is None:
+            shape = (*x.shape[:-1], len(self.times))
+            subject, index = np.divmod(np.arange(len(points) * shape[-1]), shape[-1])
+            weights = matrix = None
+        else:
+            subject, times, shape = _paired(x.shape[:-1], checks.numbers("t", t))
+            index, weights, matrix = self._timeline.locate(times)
+            if weights is not None:
+                subject = np.repeat(subject, index.shape[1])
+        column = index.ravel() + self._first_column(output)
+        mean, variance = np.empty((2, len(column)))
+        for start in range(0, len(points), CHUNK):
+            rows: Any = slice(None)
+            if len(points) > CHUNK:
+                rows = np.flatnonzero((subject >= start) & (subject < start + CHUNK))
+            part = self._bundle.bank.predict(points[None], subject[rows], column[rows])
+            mean[rows], variance[rows] = part.mean[0], part.variance[0]
+        if weights is not None:
+            mean, variance, _ = combine(
+                weights, matrix, mean.reshape(index.shape), variance.reshape(index.shape)
+            )
+        return mean.reshape(shape), variance.reshape(shape)
+
+    def mean(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
+        """The mean of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
+        rows, shape = self._broadcast_rows(x, t, output)
+        return rows.mean.reshape(shape)
+
+    def variance(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
+        """The variance of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
+        rows, shape = self._broadcast_rows(x, t, output)
+        return rows.variance.reshape(shape)
+
+    def covariance(self, x: Any, t: Any, *, output: str | None = None) -> TensorVariable:
+        """The (n, n) kriging covariance of n paired rows, `x` (n, d) and `t` (n,)."""
+        rows, shape = self._broadcast_rows(x, t, output)
+        if len(shape) != 1:
+            raise InputError("covariance takes paired rows: x of shape (n, d) and t of shape (n,)")
+        return rows.covariance()
+
+    def leave_one_out(self, *, output: str | None = None) -> tuple[Floats, Floats]:
+        """Each run's mean and variance, (n, T), as predicted from the other runs.
+
+        The hyperparameters are kept. A run that the kriging does not use (a repeat, or one far
+        from the subjects of a staged design) gets its ordinary prediction.
+        """
+        name = self._output(output)
+        mean, variance = self.predict(self.x, output=output)
+        for block in self._blocks[name]:
+            where = np.ix_(block.runs, block.columns)
+            mean[where], variance[where] = block.leave_one_out(self._values[name][where])
+        return mean, variance
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the emulator to one file, which replaces an older one only once it is whole."""
+        from pymc_metamix.emulator.saving import save_emulator
+
+        save_emulator(self, path)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Emulator":
+        """Read what `save` wrote. No code in the file is ever run."""
+        from pymc_metamix.emulator.saving import load_emulator
+
+        return load_emulator(path)
+
+    def __repr__(self) -> str:
+        outputs = f", outputs={self.outputs}" if self.outputs else ""
+        return f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
+
+    @cached_property
+    def _bundle(self) -> Bundle:
+        return Bundle([self])
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.times, lambda: np.vstack(list(self._values.values())))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_timeline"}
+
+    def _output(self, output: str | None) -> str:
+        if output is None and len(self._values) == 1:
+            return next(iter(self._values))
+        if output is None or output not in self._values:
+            way_out = f"pick one of {self.outputs}" if self.outputs else "this emulator has only one"
+            raise InputError(f"output={output!r} does not name an output; {way_out}")
+        return output
+
+    def _first_column(self, output: str | None) -> int:
+        return list(self._values).index(self._output(output)) * len(self.times)
+
+    def _tensor(self, x: Any) -> TensorVariable:
+        if isinstance(x, pd.DataFrame | pd.Series):
+            x = checks.input_array(x, self.inputs)
+        elif isinstance(x, Mapping):
+            if missing := [name for name in self.inputs if name not in x]:
+                raise InputError(f"x lacks the inputs {missing}; it has {list(x)}")
+            x = pt.stack(pt.broadcast_arrays(*(pt.as_tensor(x[n]) for n in self.inputs)), axis=-1)
+        x = pt.as_tensor(x)
+        checks.check_width(x.type.shape, self.inputs)
+        return x
+
+    def _rows(self, x: TensorVariable, subject: Any, t: Any, output: str | None) -> Rows:
+        """`x` is (N, d); `subject` and `t` are (R,), as arrays or tensors."""
+        if isinstance(t, Constant):
+            t = t.data
+        if isinstance(t, Variable):
+            index, weights, matrix = self._timeline.locate_tensor(pt.cast(t, "float64"))
+        else:
+            index, weights, matrix = self._timeline.locate(checks.numbers("t", t))
+            if weights is not None:
+                weights, matrix = pt.as_tensor(weights), pt.as_tensor(matrix)
+        column = pt.as_tensor(index + self._first_column(output))
+        return Rows(x, pt.as_tensor(subject), column, self._bundle.packed, weights, matrix)
+
+    def _broadcast_rows(self, x: Any, t: Any, output: str | None) -> tuple[Rows, tuple[Any, ...]]:
+        x = self._tensor(x)
+        if t is None:
+            x, t = x[..., None, :], self.times
+        if isinstance(t, Constant):
+            t = t.data
+        if not isinstance(t, Variable):
+            t = checks.numbers("t", t)
+        points = x if x.ndim == 2 else x.reshape((-1, len(self.inputs)))
+        leading = x.type.shape[:-1]
+        if not isinstance(t, Variable) and None not in leading:
+            subject, times, shape = _paired(leading, t)
+            return self._rows(points, subject, times, output), shape
+
+        sizes = [x.shape[i] if size is None else size for i, size in enumerate(leading)]
+        subject = pt.arange(points.shape[0]).reshape(sizes, ndim=len(sizes))
+        if isinstance(t, Variable):
+            subject, times = pt.broadcast_arrays(subject, t)
+            return self._rows(points, subject.ravel(), times.ravel(), output), tuple(subject.shape)
+        # The times are known though the number of points is not: locate them now, spread later.
+        subject, pick = pt.broadcast_arrays(subject, np.arange(t.size).reshape(t.shape))
+        rows = self._rows(points, subject.ravel(), t.ravel(), output)
+        column, weights, matrix = (
+            None if part is None else part[pick.ravel()]
+            for part in (rows.column, rows.weights, rows.matrix)
+        )
+        return Rows(points, rows.subject, column, rows.packed, weights, matrix), tuple(subject.shape)
+
+
+def _paired(leading: tuple[int, ...], t: Floats) -> tuple[Integers, Floats, tuple[int, ...]]:
+    """Each row's point and time, and the rows' shape."""
+    try:
+        subject, times = np.broadcast_arrays(np.arange(int(np.prod(leading))).reshape(leading), t)
+    except ValueError:
+        raise InputError(
+            f"t of shape {t.shape} does not broadcast against the {leading} points of x; "
+            "for every point at every time, pass x[:, None]"
+        ) from None
+    return subject.ravel(), times.ravel(), subject.shape
+
+
+def trained(
+    inputs: tuple[str, ...],
+    times: Floats,
+    x: Floats,
+    values: dict[str, Floats],
+    recipe: Recipe,
+    *,
+    stage: Integers | None = None,
+    bounds: Floats | None = None,
+    failed: Floats | None = None,
+    blocks: dict[str, list[Block]] | None = None,
+) -> Emulator:
+    """An emulator from checked runs, trained on all of them unless `blocks` are given."""
+    if blocks is None:
+        recipe.check_size(len(x), len(inputs), len(times) * len(values))
+        blocks = {}
+        for output, y in values.items():
+            runs = distinct_runs(x, y)
+            recipe.check_size(len(runs.x), len(inputs), len(times))
+            blocks[output] = train(runs, recipe)
+    return Emulator(
+        inputs=inputs,
+        times=times,
+        x=x,
+        stage=np.zeros(len(x), dtype=int) if stage is None else stage,
+        bounds=np.column_stack([x.min(axis=0), x.max(axis=0)]) if bounds is None else bounds,
+        failed=np.empty((0, len(inputs))) if failed is None else failed,
+        _values=values,
+        _blocks=blocks,
+        _recipe=recipe,
+    )

@@ -1,0 +1,58 @@
+"""An emulator as the content of an archive. docs/formats.md describes it."""
+
+from dataclasses import asdict
+from os import PathLike
+from typing import Any
+
+from pymc_metamix.archive import read_archive, write_archive
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.kriging.block import Block, Hyperparameters
+from pymc_metamix.kriging.recipe import Recipe
+
+VERSION = 1
+_ARRAYS = ("times", "x", "stage", "bounds", "failed")
+_HYPER = ("kernel", "degree", "lengths", "nugget", "warp")
+_BLOCK = ("columns", "runs", "centre", "points", "whitener", "weights", "variance")
+
+
+def save_emulator(emulator: Emulator, path: str | PathLike[str]) -> None:
+    write_archive(path, "emulator", VERSION, emulator_content(emulator))
+
+
+def load_emulator(path: str | PathLike[str]) -> Emulator:
+    return read_archive(path, "emulator", VERSION, emulator_from)
+
+
+def emulator_content(emulator: Emulator) -> dict[str, Any]:
+    return {
+        "inputs": emulator.inputs,
+        **{name: getattr(emulator, name) for name in _ARRAYS},
+        "recipe": asdict(emulator._recipe),
+        "outputs": [
+            {
+                "name": output,
+                "y": emulator._values[output],
+                "blocks": [
+                    {name: getattr(block.hyper, name) for name in _HYPER}
+                    | {name: getattr(block, name) for name in _BLOCK}
+                    for block in blocks
+                ],
+            }
+            for output, blocks in emulator._blocks.items()
+        ],
+    }
+
+
+def emulator_from(content: dict[str, Any]) -> Emulator:
+    def block(entry: dict[str, Any]) -> Block:
+        hyper = Hyperparameters(**{name: entry[name] for name in _HYPER})
+        return Block(hyper, **{name: entry[name] for name in _BLOCK})
+
+    outputs = content["outputs"]
+    return Emulator(
+        inputs=tuple(content["inputs"]),
+        **{name: content[name] for name in _ARRAYS},
+        _values={output["name"]: output["y"] for output in outputs},
+        _blocks={output["name"]: [block(b) for b in output["blocks"]] for output in outputs},
+        _recipe=Recipe(**content["recipe"]),
+    )

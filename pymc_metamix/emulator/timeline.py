@@ -1,0 +1,57 @@
+"""Which of an emulator's times serve a requested time, and with what weights."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.errors import InputError
+from pymc_metamix.kriging import between_times
+from pymc_metamix.kriging.between_times import Clock, Stencils
+
+
+class Timeline:
+    """Both `locate` methods give indices into `times`, then weights and matrices, or two Nones."""
+
+    def __init__(self, times: Floats, curves: Callable[[], Floats]) -> None:
+        self.times, self._curves = times, curves
+        self._size = min(between_times.WIDTH, len(times))
+        # Enough for times that went through single precision.
+        self._slack = 1e-7 * np.abs(times).max()
+        self._way_out = (
+            f"the emulator covers times from {times[0]:g} to {times[-1]:g} and does not "
+            "extrapolate; make one whose times reach that far"
+        )
+
+    @cached_property
+    def _clock(self) -> Clock:
+        return between_times.choose_clock(self.times, self._curves())
+
+    def locate(self, t: Floats) -> tuple[Any, Any, Any]:
+        times = self.times
+        outside = ~((t >= times[0] - self._slack) & (t <= times[-1] + self._slack))
+        if outside.any():
+            raise InputError(f"Time {t[outside][0]:g} was asked for, but {self._way_out}")
+        nearest = np.searchsorted(0.5 * (times[1:] + times[:-1]), t)
+        if (np.abs(times[nearest] - t) <= 1e-12 * np.ptp(times)).all() or len(times) == 1:
+            return nearest, None, None
+        intervals, inverse = np.unique(between_times.interval_of(times, t), return_inverse=True)
+        table = between_times.stencils(self._clock.read(times), intervals)
+        stencil = Stencils(*(part[inverse] for part in table))
+        return stencil.index, *between_times.interpolation(stencil, self._clock.read(t), self._size)
+
+    def locate_tensor(self, t: Any) -> tuple[Any, Any, Any]:
+        times = self.times
+        inside = pt.all((t >= times[0] - self._slack) & (t <= times[-1] + self._slack))
+        t = CheckAndRaise(InputError, f"A time is out of range: {self._way_out}")(t, inside)
+        if len(times) == 1:
+            return (t > np.inf).astype("int64"), None, None
+        interval = (t[:, None] >= times[1:-1]).sum(axis=1)
+        table = between_times.stencils(self._clock.read(times), np.arange(len(times) - 1))
+        stencil = Stencils(*(pt.as_tensor(part)[interval] for part in table))
+        read = self._clock.read(t, pt)
+        return stencil.index, *between_times.interpolation(stencil, read, self._size)

@@ -1,0 +1,135 @@
+"""Time as an input: kriging along each predicted curve, for times between the emulator's own.
+
+The kernel is the polyharmonic -|t - t'|^5 with a quadratic trend, on the six nearest times. It
+has no length-scale to estimate, and its variance is estimated from each curve's own six values,
+so it is large where that curve bends and the times are sparse. Curves often change fast at first
+and slowly later, so time is read on a clock, linear or logarithmic, that the runs choose.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats, Integers
+
+WIDTH = 6
+
+
+class Stencils(NamedTuple):
+    """One entry per interval between neighbouring times: NumPy arrays, or PyTensor tensors."""
+
+    index: Any  # (m, K) the times that it draws on
+    origin: Any  # (m,)
+    span: Any  # (m,)
+    nodes: Any  # (m, K) those times, as (t - origin) / span
+    inverse: Any  # (m, K + L, K + L) of the kriging system, bordered by the trend
+
+
+class Clock(NamedTuple):
+    """asinh((t - origin) / knee): linear well before the knee, logarithmic after it."""
+
+    origin: float
+    knee: float
+
+    def read(self, t: Any, xp: ModuleType = np) -> Any:
+        return xp.arcsinh((t - self.origin) / self.knee)
+
+
+def choose_clock(times: Floats, curves: Floats) -> Clock:
+    """The clock on which `curves` (n, T) are best predicted at a time that is left out."""
+    span = times[-1] - times[0]
+    # A first sample shortly after zero marks zero as the moment when things began.
+    origin = 0.0 if 0 < times[0] < 0.25 * span else times[0]
+    clocks = [Clock(origin, knee * span) for knee in (1e3, 0.3, 0.1, 0.03, 0.01)]
+    if len(times) < 4:
+        return clocks[0]
+    size = np.maximum(np.abs(curves).max(axis=1), np.finfo(float).tiny)
+    left_out = np.unique(np.linspace(1, len(times) - 2, 12).round().astype(int))
+
+    def error(clock: Clock) -> float:
+        read, total = clock.read(times), 0.0
+        for j in left_out:
+            stencil = stencils(np.delete(read, j), np.array([j - 1]))
+            index = stencil.index[0] + (stencil.index[0] >= j)
+            weights = interpolation(stencil, read[[j]], len(index))[0][0]
+            total += (np.abs(curves[:, index] @ weights - curves[:, j]) / size).mean()
+        return total
+
+    return min(clocks, key=error)
+
+
+def interval_of(times: Floats, t: Floats) -> Integers:
+    return np.clip(np.searchsorted(times, t, side="right") - 1, 0, len(times) - 2)
+
+
+def stencils(times: Floats, intervals: Integers) -> Stencils:
+    size = min(WIDTH, len(times))
+    index = _neighbours(times, intervals, size)
+    origin = times[intervals]
+    span = times[index[:, -1]] - times[index[:, 0]]
+    nodes = (times[index] - origin[:, None]) / span[:, None]
+    order = _order(size)
+    trend = nodes[..., None] ** np.arange(order)
+    system = np.zeros((len(intervals), size + order, size + order))
+    system[:, :size, :size] = _kernel(nodes[:, :, None] - nodes[:, None, :], order)
+    system[:, :size, size:] = trend
+    system[:, size:, :size] = trend.transpose(0, 2, 1)
+    return Stencils(index, origin, span, nodes, np.linalg.pinv(system, rcond=1e-15, hermitian=True))
+
+
+def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
+    """Weights (m, K) at times `t` (m,), and matrices (m, K, K) for the variance.
+
+    For a curve's values v at the stencil's times, the value at t is weights . v and its variance
+    is v' matrix v. Written with operators alone, so that it serves arrays and tensors.
+    """
+    order = _order(size)
+    at = (t - stencil.origin) / stencil.span
+    k = _kernel(at[:, None] - stencil.nodes, order)
+    solution = (stencil.inverse[:, :, :size] * k[:, None, :]).sum(axis=-1)
+    solution = solution + stencil.inverse[:, :, size]
+    for power in range(1, order):
+        solution = solution + stencil.inverse[:, :, size + power] * at[:, None] ** power
+    weights = solution[:, :size]
+    remaining = -(weights * k).sum(axis=-1) - solution[:, size]
+    for power in range(1, order):
+        remaining = remaining - solution[:, size + power] * at**power
+    return weights, stencil.inverse[:, :size, :size] * (remaining / (size - order))[:, None, None]
+
+
+def combine(weights: Any, matrix: Any, mean: Any, variance: Any) -> tuple[Any, Any, Any]:
+    """From moments (..., m, K) at the stencils: the mean, its variance, and time's part of that."""
+    centred = mean - mean[..., :1]
+    # Rounding can leave the form just below zero on one of the emulator's own times.
+    from_time = abs(((matrix * centred[..., None, :]).sum(axis=-1) * centred).sum(axis=-1))
+    total = (weights**2 * variance).sum(axis=-1) + from_time
+    return mean[..., 0] + (weights * centred).sum(axis=-1), total, from_time
+
+
+def _order(size: int) -> int:
+    return 3 if size >= 5 else 2 if size >= 3 else 1
+
+
+def _kernel(lag: Any, order: int) -> Any:
+    return (-1.0) ** order * abs(lag) ** (2 * order - 1)
+
+
+def _neighbours(times: Floats, intervals: Integers, size: int) -> Integers:
+    """Grow each interval outwards, passing over times that nearly repeat the last one taken.
+
+    Two close times beside a wide gap would turn tiny errors into a steep slope across it.
+    """
+    last = len(times) - 1
+    gap = (times[intervals + 1] - times[intervals]) / 8.0
+    chosen = np.column_stack([intervals, intervals + 1])
+    for step in range(size - 2):
+        left = np.searchsorted(times, times[chosen[:, 0]] - gap, side="right") - 1
+        right = np.searchsorted(times, times[chosen[:, -1]] + gap)
+        left, right = np.minimum(left, chosen[:, 0] - 1), np.maximum(right, chosen[:, -1] + 1)
+        new = np.where((left >= 0) & ((step % 2 == 0) | (right > last)), left, right)
+        for row in np.flatnonzero(new > last):
+            free = np.setdiff1d(np.arange(last + 1), chosen[row])
+            new[row] = free[np.abs(times[free, None] - times[chosen[row]]).min(axis=1).argmax()]
+        chosen = np.sort(np.column_stack([chosen, new]), axis=1)
+    return chosen

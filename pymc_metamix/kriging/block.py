@@ -1,0 +1,131 @@
+"""A block: the Gaussian process of some times that share one kernel, conditioned on the runs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.spatial.distance import cdist
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.kriging.kernels import correlation
+from pymc_metamix.kriging.likelihood import whitening
+from pymc_metamix.kriging.transforms import from_latent, squared_stretch, to_latent
+from pymc_metamix.kriging.trends import basis
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    kernel: str
+    degree: int
+    lengths: Floats  # (d,), in the inputs' own units
+    nugget: float  # as a fraction of the process variance
+    warp: float  # see `transforms`
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A column is one time of one output. On the latent scale, with u = (x - centre) / lengths:
+
+    m_D(x) = weights . [k(u, points), H(u)]
+    C_D(x, x') = variance (k(u, u') - k(u, points) K^-1 k(points, u')),  K^-1 = whitener' whitener
+    """
+
+    hyper: Hyperparameters
+    columns: Integers  # (T,) which columns these are
+    runs: Integers  # (n,) which runs it is conditioned on
+    centre: Floats  # (d,)
+    points: Floats  # (n, d), as u
+    whitener: Floats  # (n, n), lower triangular; (0, 0) in a block with no uncertainty
+    weights: Floats  # (T, n + L)
+    variance: Floats  # (T,)
+
+    def scaled(self, x: Floats) -> Floats:
+        return (x - self.centre) / self.hyper.lengths
+
+    def cross(self, x: Floats) -> Floats:
+        """(m, n): the prior correlation of `x` with the runs."""
+        return correlation(self.hyper.kernel, cdist(self.scaled(x), self.points, "sqeuclidean"))
+
+    def latent_mean(self, x: Floats) -> Floats:
+        """(m, T)."""
+        features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
+        return features @ self.weights.T
+
+    def remaining(self, x: Floats) -> Floats:
+        """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""
+        white = self.cross(x) @ self.whitener.T
+        return np.maximum(1.0 - np.einsum("ak,ak->a", white, white), 0.0)
+
+    def remaining_between(self, a: Floats, b: Floats) -> Floats:
+        """(len(a), len(b)): C_D(a, b) / variance."""
+        r2 = cdist(self.scaled(a), self.scaled(b), "sqeuclidean")
+        left = self.cross(a) @ self.whitener.T
+        right = left if b is a else self.cross(b) @ self.whitener.T
+        return correlation(self.hyper.kernel, r2) - left @ right.T
+
+    @cached_property
+    def left_out(self) -> tuple[Floats, Floats]:
+        """Each run's latent error (n, T) and remaining correlation (n,) when it is left out.
+
+        Dubrule's (1983) closed form: the trend is estimated again without the run, and the
+        hyperparameters are not.
+        """
+        n = len(self.points)
+        span = orth(self.whitener @ trend_span(self.hyper.degree, self.points))
+        projected = self.whitener - span @ (span.T @ self.whitener)
+        # A run that alone determines a trend coefficient cannot be predicted from the others.
+        precision = np.maximum(np.einsum("ak,ak->k", projected, projected), 1e-12)
+        remaining = 1.0 / np.einsum("ak,ak->k", self.whitener, self.whitener)
+        return self.weights[:, :n].T / precision[:, None], remaining
+
+    def leave_one_out(self, y: Floats) -> tuple[Floats, Floats]:
+        """The left-out mean and variance of its runs' outputs `y` (n, T), on their own scale."""
+        error, remaining = self.left_out
+        warp = self.hyper.warp
+        mean = from_latent(to_latent(y, warp) - error, warp)
+        return mean, remaining[:, None] * self.variance * squared_stretch(mean, warp)
+
+
+def trend_span(degree: int, u: Floats) -> Floats:
+    """Orthonormal columns that span the trend at `u`, fewer than L if the design is degenerate."""
+    return _orthonormal_trend(degree, u)[0]
+
+
+def _orthonormal_trend(degree: int, u: Floats) -> tuple[Floats, Floats]:
+    """Those columns, and the matrix that takes their coefficients to the basis' own."""
+    h = basis(degree, u)
+    size = np.linalg.norm(h, axis=0)
+    size[size == 0] = 1.0
+    left, singular, right = np.linalg.svd(h / size, full_matrices=False)
+    keep = singular > 1e-9 * singular[0]
+    return left[:, keep], right[keep].T / singular[keep] / size[:, None]
+
+
+def condition(
+    hyper: Hyperparameters, x: Floats, y: Floats, runs: Integers, columns: Integers
+) -> Block:
+    """Condition on outputs `y` (n, T) at `x` (n, d), estimating each column's trend and variance."""
+    # The midrange is exact for an input that does not vary; the mean is not.
+    centre = 0.5 * (x.min(axis=0) + x.max(axis=0))
+    u = (x - centre) / hyper.lengths
+    white, nugget = whitening(correlation(hyper.kernel, cdist(u, u, "sqeuclidean")), hyper.nugget)
+    z = to_latent(y, hyper.warp)
+    # Without its level, a constant column is exactly zero and gets exactly no variance.
+    level = 0.5 * (z.min(axis=0) + z.max(axis=0))
+    span, to_basis = _orthonormal_trend(hyper.degree, u)
+    white_h, white_z = white @ span, white @ (z - level)
+    coefficients = np.linalg.pinv(white_h, rcond=1e-14) @ white_z
+    residual = white_z - white_h @ coefficients
+    beta = to_basis @ coefficients
+    beta[0] += level
+    return Block(
+        hyper=Hyperparameters(hyper.kernel, hyper.degree, hyper.lengths, nugget, hyper.warp),
+        columns=columns,
+        runs=runs,
+        centre=centre,
+        points=u,
+        whitener=np.ascontiguousarray(white),
+        weights=np.hstack([residual.T @ white, beta.T]),
+        variance=np.einsum("kj,kj->j", residual, residual) / len(x),
+    )

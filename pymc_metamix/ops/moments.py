@@ -1,0 +1,105 @@
+"""The Op for the kriging mean and variance."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_metamix.ops import loops
+from pymc_metamix.ops.base import KrigingOp
+from pymc_metamix.ops.packing import unpack
+
+# NumPy pays about 50 microseconds a block in calls. With more blocks than this, loops win.
+MANY_BLOCKS = 12
+
+
+class KrigingMoments(KrigingOp):
+    """(x, subject, column, packed) to mean, variance and their Jacobians, from one kernel pass.
+
+    Row r is column `column[r]` of the packed bank at `x[..., subject[r], :]`. Graphs are built
+    with all four outputs, so that every use of one emulator at the same rows merges into one
+    node; compilation then drops the outputs that nothing uses.
+    """
+
+    __props__ = ("variance", "jacobian")
+
+    def __init__(self, variance: bool = True, jacobian: bool = True) -> None:
+        super().__init__()
+        self.variance, self.jacobian = variance, jacobian
+        # Positions in `Moments` of this Op's outputs.
+        self.kept = [i for i, on in enumerate((1, variance, jacobian, variance & jacobian)) if on]
+        outputs = ",".join("(r)" if i < 2 else "(r,d)" for i in self.kept)
+        self.gufunc_signature = f"(n,d),(r),(r),(p)->{outputs}"
+
+    def make_node(self, x: Any, subject: Any, column: Any, packed: Any) -> Apply:
+        x = pt.cast(x, "float64")
+        subject, column = pt.cast(subject, "int64"), pt.cast(column, "int64")
+        rows = (*x.type.shape[:-2], subject.type.shape[0] or column.type.shape[0])
+        shapes = [rows if i < 2 else (*rows, x.type.shape[-1]) for i in self.kept]
+        outputs = [pt.tensor(dtype="float64", shape=shape) for shape in shapes]
+        return Apply(self, [x, subject, column, pt.as_tensor(packed)], outputs)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        x, subject, column, packed = inputs
+        if len(subject) != len(column):
+            raise ValueError("subject and time differ in length")
+        sets = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
+        if packed[2] > MANY_BLOCKS:
+            arrays = (np.array(array, order="C") for array in (sets, subject, column))
+            moments = loops.moments(*arrays, packed, self.variance, self.jacobian)
+        else:
+            moments = unpack(packed).predict(
+                sets, subject, column, variance=self.variance, jacobian=self.jacobian
+            )
+        for storage, i in zip(output_storage, self.kept, strict=True):
+            storage[0] = moments[i].reshape(*x.shape[:-2], *moments[i].shape[1:])
+
+    def output_shapes(self, node: Any, shapes: Sequence[Any]) -> list[Any]:
+        rows = (*shapes[0][:-2], shapes[1][0])
+        return [rows if i < 2 else (*rows, shapes[0][-1]) for i in self.kept]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i == 0] * len(self.kept) for i in range(4)]
+
+    def backward(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Any) -> list[Any]:
+        x, subject, _, _ = inputs
+        rest = [DisconnectedType()() for _ in range(3)]
+        used = {
+            i: cotangent
+            for i, cotangent in zip(self.kept, cotangents, strict=True)
+            if not isinstance(cotangent.type, DisconnectedType)
+        }
+        if max(used) > 1:
+            return [grad_not_implemented(self, 0, x, "The emulator has no second derivative"), *rest]
+        full = outputs if len(outputs) == 4 else KrigingMoments()(*inputs)
+        by_row = pt.add(*(cotangent[..., None] * full[i + 2] for i, cotangent in used.items()))
+        return [sum_by_subject(by_row, subject, x), *rest]
+
+
+def sum_by_subject(by_row: Any, subject: Any, x: Any) -> Any:
+    """(..., R, d) to the shape of `x`, (..., N, d)."""
+    # With subjects first, this is the simple indexing that every backend has a fast form for.
+    zeros = pt.moveaxis(pt.zeros_like(x), -2, 0)
+    return pt.moveaxis(pt.inc_subtensor(zeros[subject], pt.moveaxis(by_row, -2, 0)), 0, -2)
+
+
+@node_rewriter([KrigingMoments])
+def drop_unused_moments(fgraph: Any, node: Apply) -> dict[Any, Any] | None:
+    used = {i: out for i, out in zip(node.op.kept, node.outputs, strict=True) if fgraph.clients[out]}
+    lean = KrigingMoments(variance=bool(used.keys() & {1, 3}), jacobian=bool(used.keys() & {2, 3}))
+    if lean == node.op:
+        return None
+    outputs = dict(zip(lean.kept, lean.make_node(*node.inputs).outputs, strict=True))
+    return {old: outputs[i] for i, old in used.items()}
+
+
+# After the last merge that precedes the in-place rewrites.
+optdb.register(
+    "drop_unused_moments", in2out(drop_unused_moments), "fast_run", "fast_compile", position=49.4
+)
