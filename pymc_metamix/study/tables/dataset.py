@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pymc_metamix.study.tables.observations import (
     read_values,
     sort_observations,
 )
+from pymc_metamix.study.tables.reading import read_table
 from pymc_metamix.study.tables.subjects import read_subjects
 from pymc_metamix.study.tables.table import Table
 
@@ -30,7 +32,7 @@ __all__ = [
     "subject_events",
 ]
 
-TableSource = pd.DataFrame | str | PathLike[str]
+TableSource: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +173,8 @@ def subject_events(
 def _open(data: TableSource, argument: str, subject: str) -> Table:
     if isinstance(data, pd.DataFrame):
         return Table(data, argument)
+    if isinstance(data, str | PathLike):
+        return read_table(data, subject=subject)
     raise InputError(
         f"Expected a pandas DataFrame or the path of a file for {argument}; "
         f"got a {type(data).__name__}. Convert it with pd.DataFrame(...) or its .to_pandas()"

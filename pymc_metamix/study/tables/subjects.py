@@ -12,8 +12,8 @@ from pymc_metamix.errors import InputError
 from pymc_metamix.study.tables.cells import distinct_cells, show
 from pymc_metamix.study.tables.table import Table
 
-# No exponents: "1E5" is more likely a well of a plate than a number.
-_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)", re.A)
+# NONMEM writes subject 1 as "1.0000E+00", but "1E5" is more likely a well of a plate.
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|\d\.\d+[eE][+-]\d{1,3})", re.A)
 _DIGITS = re.compile(r"(\d+)", re.A)
 
 
