@@ -167,7 +167,7 @@ def subject_events(
     )
     frame.index = frame.index.set_names([None] * frame.index.nlevels)
     table = Table(frame, table.source, table.row_word)
-    return read_histories(table, columns, subjects, dataset.subjects)
+    return read_histories(table, columns, subjects, left_out=subjects[:0])
 
 
 def _open(data: TableSource, argument: str, subject: str) -> Table:

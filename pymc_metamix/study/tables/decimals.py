@@ -31,13 +31,14 @@ class _Spelling(NamedTuple):
 
 
 def plain_numbers(
-    frame: pd.DataFrame, decimal: str | None, source: str
+    frame: pd.DataFrame, decimal: str | None, source: str, *, expect_point: bool
 ) -> dict[str, dict[str, str]]:
     """For each column of text, the cells that are numbers in another spelling, and the plain one.
 
-    A doubtful cell follows the other cells of its column, or else those of the file. A thousands
-    separator is never inferred from the decimal marks alone: a slip of the hand looks the same,
-    and would be wrong by a factor of 1,000.
+    A doubtful cell follows the other cells of its column, or else those of the file. Where none
+    shows a decimal mark, `expect_point` decides whether "1.234" can be taken as it stands. A
+    thousands separator is never inferred from the decimal marks alone: a slip of the hand looks
+    the same, and would be wrong by a factor of 1,000.
     """
     spellings = {name: _spelling(frame[name], decimal) for name in frame}
     in_file = set().union(*(spelling.marks for spelling in spellings.values()))
@@ -45,7 +46,7 @@ def plain_numbers(
         shown = marks or in_file
         for cell in doubtful:
             mark, other = (",", ".") if "," in cell else (".", ",")
-            if shown == {mark} or (not shown and mark == "."):
+            if shown == {mark} or (not shown and mark == "." and expect_point):
                 plain[cell] = _plain(cell, mark)
             elif shown == {other} and mark in groups:
                 plain[cell] = _plain(cell, other)

@@ -16,8 +16,9 @@ _MARKS = (
 )
 # What spreadsheets write. Left to choose among all it knows, the detector picks exotic pages.
 _CODE_PAGES = [
-    *(f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950, 850)),
-    *("gb18030", "mac_roman"),
+    *(f"cp{page}" for page in (*range(1250, 1258), 874, 932, 950, 850)),
+    # The extensions of the first two accept nearly any bytes, Japanese among them.
+    *("gb2312", "euc_kr", "mac_roman"),
 ]
 _ACCENTED = "À-ÖØ-öø-ÿŠšŽžŒœ"
 _NOT_WESTERN = re.compile(

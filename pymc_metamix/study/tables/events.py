@@ -37,6 +37,9 @@ def read_histories(
         if (blank := kept & np.isnan(order)).any():
             raise table.blank_cell(time, blank, "give the event a time, or remove the row")
 
+    for column in content.values():
+        _refuse_stray_text(table, column, kept)
+
     rows = np.flatnonzero(kept)
     rows = rows[np.lexsort((order[rows], owner[rows]))]
     events = pd.DataFrame(
@@ -69,6 +72,19 @@ def _owners(table: Table, label: pd.Series, subjects: pd.Index, left_out: pd.Ind
             "or remove the events of subjects that are not in the study"
         )
     return np.append(position, -1)[found.of_row]
+
+
+def _refuse_stray_text(table: Table, column: pd.Series, kept: np.ndarray) -> None:
+    """A column that is mostly numbers would otherwise reach the simulator as text."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        values, stray = parse_numbers(column)
+        if 0 < (stray & kept).sum() <= (~np.isnan(values) & kept).sum():
+            raise table.bad_cell(
+                column,
+                stray & kept,
+                "its other cells are numbers; correct it or leave it blank, or if these are "
+                'categories, convert the column with .astype("category")',
+            )
 
 
 def _typed(column: pd.Series) -> pd.Series:

@@ -115,13 +115,14 @@ def read_table(
     elif sheet is not None:
         raise InputError(f"{source} is not a workbook, so it has no sheet {sheet!r}; drop sheet=")
     else:
-        rows = split_text(decode(content, encoding, source), separator, lines, source)
+        rows, separator = split_text(decode(content, encoding, source), separator, lines, source)
     if words:
         rows = [Row(line, ["." if c in words else c for c in cells]) for line, cells in rows]
 
     text = arrange(rows, source, subject)
     labels = [name for name in text if names_subjects(name, subject)]
-    plain = plain_numbers(text.drop(columns=labels), decimal, source)
+    # Spreadsheets separate with semicolons where the comma is the decimal mark.
+    plain = plain_numbers(text.drop(columns=labels), decimal, source, expect_point=separator != ";")
     absent = {as_number(word) for word in words}
     columns = {
         name: _typed(text[name], plain.get(name, {}), absent, is_label=name in labels)

@@ -13,19 +13,18 @@ _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?!\S)|(\S+)')
 
 
-def split_text(text: str, separator: str | None, skip: Collection[int], source: str) -> list[Row]:
-    """The rows that are not empty. A `separator` of " " stands for any run of white space."""
+def split_text(
+    text: str, separator: str | None, skip: Collection[int], source: str
+) -> tuple[list[Row], str]:
+    """The rows that are not empty, and their separator: " " stands for any run of white space."""
     lines = ["" if i in skip else line for i, line in enumerate(text.split("\n"), 1)]
     if declared := _DECLARED.fullmatch(lines[0]):
         separator, lines[0] = separator or declared[1], ""
     separator = separator or _find_separator(lines, source)
-    rows = list(_rows(lines, separator, source))
-    if separator != " ":
-        _refuse_swallowed_rows(rows, separator, source)
-    return rows
+    return list(_rows(lines, separator, source, check_quotes=True)), separator
 
 
-def _rows(lines: list[str], separator: str, source: str) -> Iterator[Row]:
+def _rows(lines: list[str], separator: str, source: str, *, check_quotes: bool) -> Iterator[Row]:
     if separator == " ":
         for number, line in enumerate(lines, 1):
             if cells := _words(line):
@@ -35,6 +34,8 @@ def _rows(lines: list[str], separator: str, source: str) -> Iterator[Row]:
     number = 1
     try:
         for record in reader:
+            if check_quotes and reader.line_num > number and _swallows_rows(record, separator):
+                raise _open_quote(number, source)
             if any(cells := [cell.strip() for cell in record]):
                 yield Row(number, cells)
             number = reader.line_num + 1
@@ -73,7 +74,7 @@ def _find_separator(lines: list[str], source: str) -> str:
 def _score(lines: list[str], separator: str, source: str) -> tuple[float, float]:
     """The share of rows that are as long as the header, and the share of cells that are values."""
     try:
-        rows = list(islice(_rows(lines, separator, source), SAMPLE))
+        rows = list(islice(_rows(lines, separator, source, check_quotes=False), SAMPLE))
     except InputError:
         return 0.0, 0.0
     headers = find_header(rows)
@@ -88,14 +89,10 @@ def _score(lines: list[str], separator: str, source: str) -> tuple[float, float]
     return regular / len(body), sum(map(is_value, cells)) / len(cells)
 
 
-def _refuse_swallowed_rows(rows: list[Row], separator: str, source: str) -> None:
-    """A stray quotation mark makes one cell of all the rows up to the next."""
-    for row in rows:
-        if "\n" in "".join(row.cells):
-            for cell in row.cells:
-                later = cell.partition("\n")[2].replace("\n", separator).split(separator)
-                if len(later) > 1 and any(is_value(piece.strip()) for piece in later):
-                    raise _open_quote(row.line, source)
+def _swallows_rows(record: list[str], separator: str) -> bool:
+    """Whether a stray quotation mark has made one cell of all the rows up to the next."""
+    later = (line.split(separator) for cell in record for line in cell.split("\n")[1:])
+    return any(len(cells) > 1 and any(is_value(c.strip()) for c in cells) for cells in later)
 
 
 def _open_quote(line: int, source: str) -> InputError:
