@@ -7,14 +7,18 @@ same reason, what goes back is made of builtin types and arrays.
 
 import traceback
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 # Each output as an array of its own, or a phrase that says what came instead.
 Returned = dict[str, np.ndarray | str]
-# What was returned; or None, why not, and the traceback.
-Outcome = tuple[Returned | None, str | None, str | None]
+# A failure that may be due to the machine rather than to the inputs.
+Accident = Literal["timeout", "lost", "system"]
+# What was returned; or None, why not, the traceback, and the kind of accident if it was one.
+Outcome = tuple[Returned | None, str | None, str | None, Accident | None]
+
+_FLOAT = np.dtype(np.float64)
 
 
 def attempt(
@@ -22,32 +26,52 @@ def attempt(
 ) -> Outcome:
     """Call the simulator on a copy of the times, and copy what it returns."""
     try:
-        result = simulator(np.array(times, dtype=np.float64), **arguments)
+        result = simulator(times.astype(_FLOAT), **arguments)
+    except (OSError, MemoryError) as error:
+        return None, one_line(error), _traceback(error), "system"
     # A solver's wrapper that calls sys.exit means that this run failed, not that the fit is over.
     except (Exception, SystemExit) as error:
-        return None, one_line(error), _traceback(error)
-    if type(result) is np.ndarray:
-        return {"": _numbers(result)}, None, None
-    if isinstance(result, Mapping) or (hasattr(result, "columns") and hasattr(result, "items")):
-        return {str(name): _numbers(value) for name, value in result.items()}, None, None
-    return {"": _numbers(result)}, None, None
+        return None, one_line(error), _traceback(error), None
+    if type(result) is not np.ndarray and _has_named_outputs(result):
+        return {str(name): _numbers(value) for name, value in result.items()}, None, None, None
+    return {"": _numbers(result)}, None, None, None
+
+
+def timed_out(timeout: float) -> Outcome:
+    """The outcome of a run that was stopped."""
+    return None, f"passed the timeout of {timeout:g} s", None, "timeout"
+
+
+def lost(detail: str) -> Outcome:
+    """The outcome of a run whose process died."""
+    return None, f"killed its worker ({detail})", None, "lost"
 
 
 def one_line(error: BaseException) -> str:
     """An exception's type and the start of its message."""
     # Unlike str(), this survives an exception whose __str__ raises.
     message = str(traceback.TracebackException(type(error), error, None, lookup_lines=False))
-    first = message.strip().partition("\n")[0][:300]
+    first = _printable(message).strip().partition("\n")[0][:300]
     return f"{type(error).__name__}: {first}" if first else type(error).__name__
 
 
 def _traceback(error: BaseException) -> str:
     frames = error.__traceback__.tb_next if error.__traceback__ else None
-    return "".join(traceback.format_exception(type(error), error, frames))
+    return _printable("".join(traceback.format_exception(type(error), error, frames)))
+
+
+def _printable(text: str) -> str:
+    """An undecodable file name in a message leaves surrogates, which SQLite refuses."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _has_named_outputs(result: Any) -> bool:
+    is_data_frame = hasattr(type(result), "columns") and hasattr(type(result), "items")
+    return is_data_frame or isinstance(result, Mapping)
 
 
 def _numbers(value: Any) -> np.ndarray | str:
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype is _FLOAT:
         return value.copy()
     if value is None:
         return "None"
@@ -56,7 +80,7 @@ def _numbers(value: Any) -> np.ndarray | str:
         if array.dtype.kind == "c":
             return "complex numbers"
         if array.dtype.kind in "biufO":
-            return np.array(np.ma.filled(array.astype(np.float64), np.nan))
+            return np.array(np.ma.filled(array.astype(_FLOAT), np.nan))
     # Converting a foreign array type runs that library's code, which may raise anything.
     except Exception:
         pass

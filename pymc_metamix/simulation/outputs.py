@@ -1,12 +1,12 @@
 """Judging what a simulator returned: a good run, a failed run, or a mistake in the simulator."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from pymc_metamix.errors import SimulatorError
-from pymc_metamix.simulation.attempt import Outcome
+from pymc_metamix.simulation.attempt import Outcome, Returned
 from pymc_metamix.simulation.runs import SINGLE, Request, Run
 
 
@@ -14,16 +14,11 @@ def judge(
     request: Request, outcome: Outcome, outputs: Sequence[str] | None, *, cached: bool = False
 ) -> Run:
     """The run that an outcome amounts to when `outputs` are needed (None: all that are usable)."""
-    returned, failure, traceback = outcome
+    returned, failure, traceback, _ = outcome
     if returned is None:
         return Run(request, None, failure, traceback, cached)
 
-    shape = request.times.shape
-    values = {
-        name: value
-        for name, value in returned.items()
-        if not isinstance(value, str) and value.shape == shape
-    }
+    values = well_shaped(request, returned)
     if outputs is None:
         outputs = list(values or returned) or [SINGLE]
     for name in outputs:
@@ -39,20 +34,28 @@ def judge(
     return Run(request, values, None, None, cached)
 
 
+def well_shaped(request: Request, returned: Returned) -> dict[str, np.ndarray]:
+    """The outputs that have one number for each time."""
+    shape = request.times.shape
+    return {
+        name: value
+        for name, value in returned.items()
+        if not isinstance(value, str) and value.shape == shape
+    }
+
+
 def _finite(value: np.ndarray) -> bool:
-    # Counting is three times quicker than .all() on the short arrays of the exact model.
+    # Counting is quicker than .all() on the short arrays of the exact model.
     return np.count_nonzero(np.isfinite(value)) == value.size
 
 
-def _signals_failure(returned: Mapping[str, np.ndarray | str], name: str) -> bool:
+def _signals_failure(returned: Returned, name: str) -> bool:
     """`return np.nan` is a common way to give up, and no mistake of shape."""
     value = returned.get(name, returned.get(SINGLE))
     return isinstance(value, np.ndarray) and value.ndim == 0 and not math.isfinite(value)
 
 
-def _sole_output(
-    request: Request, returned: Mapping[str, np.ndarray | str], name: str
-) -> np.ndarray:
+def _sole_output(request: Request, returned: Returned, name: str) -> np.ndarray:
     """The only entry of a dict where one array is needed. Anything else here is a mistake."""
     shape = request.times.shape
     if name in returned:

@@ -1,18 +1,36 @@
-"""Batches of runs."""
+"""Batches of runs: serve what is known, execute the rest, keep each as it finishes."""
 
-from collections.abc import Callable, Iterable, Sequence
+import contextlib
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, Self
 
-from pymc_metamix.errors import SimulatorError
+from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.progress import Reporter
-from pymc_metamix.simulation.attempt import attempt
-from pymc_metamix.simulation.events import own_copy
+from pymc_metamix.simulation.attempt import Outcome, Returned, attempt
+from pymc_metamix.simulation.cache import Cache
+from pymc_metamix.simulation.executors import Borrowed
+from pymc_metamix.simulation.fingerprint import fingerprint
 from pymc_metamix.simulation.outputs import judge
+from pymc_metamix.simulation.packing import pack
+from pymc_metamix.simulation.processes import Processes
+from pymc_metamix.simulation.reuse import Reuse
 from pymc_metamix.simulation.runs import Request, Run
+from pymc_metamix.simulation.signature import check_callable
+
+PATIENCE = 8
+"""A simulator that has never succeeded is given up after this many failures."""
 
 
 class Runner:
-    """Runs a simulator in this process."""
+    """Makes the runs of one simulator. As a context manager, it frees its workers on leaving.
+
+    `outputs` must be present and finite in a good run; at None they are those of the first good
+    run. `finished` holds every run that `run` made or served, in the order of the requests.
+    """
 
     def __init__(
         self,
@@ -21,16 +39,29 @@ class Runner:
         outputs: Sequence[str] | None = None,
         cores: int = 1,
         executor: Any = None,
-        cache: Any = None,
+        cache: str | os.PathLike[str] | None = None,
         timeout: float | None = None,
         reporter: Reporter | None = None,
     ) -> None:
-        self.count = 0
+        check_callable(simulator)
+        _check_options(cores, executor, timeout)
+        timeout = None if timeout is None or math.isinf(timeout) else float(timeout)
         self.finished: list[Run] = []
         self._simulator = simulator
-        self._outputs = outputs
+        self._outputs = None if outputs is None else list(outputs)
         self._reporter = reporter or Reporter()
         self._known: dict[str, Run] = {}
+        self._calls = 0
+        self._succeeded = False
+        self._workers: Borrowed | Processes | None = None
+        if executor is not None:
+            self._workers = Borrowed(simulator, executor, timeout)
+        elif cores > 1 or timeout is not None:
+            self._workers = Processes(pack(simulator), int(cores), timeout)
+        self._reuse: Reuse | None = None
+        if cache is not None:
+            opened = Cache(cache, fingerprint(simulator))
+            self._reuse = Reuse(opened, self._execute_one, self._outputs, timeout)
 
     def __enter__(self) -> Self:
         return self
@@ -38,31 +69,170 @@ class Runner:
     def __exit__(self, *details: object) -> None:
         self.close()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is a plain serial runner: pm.sample sends the exact model to other processes."""
+        return Runner, (self._simulator,), {"_outputs": self._outputs}
+
+    @property
+    def count(self) -> int:
+        """How many times the simulator was called: the cache's check included, its hits not."""
+        return self._calls + (0 if self._workers is None else self._workers.calls)
+
     def close(self) -> None:
-        self._known.clear()
-
-    def remember(self, runs: Iterable[Run]) -> None:
-        self._known.update((run.request.key, run) for run in runs)
-
-    def starting_pool(self, fit_key: str) -> list[Run]:
-        return []
+        """Stop the workers. The cache holds nothing open, and a user's executor is left running."""
+        if self._workers is not None:
+            self._workers.close()
 
     def call(self, request: Request) -> Run:
-        arguments = request.inputs
-        if request.events is not None:
-            arguments = {**arguments, "events": own_copy(request.events)}
-        self.count += 1
-        run = judge(request, attempt(self._simulator, request.times, arguments), self._outputs)
-        if self._outputs is None and run.values is not None:
-            self._outputs = list(run.values)
-        return run
+        """One run in this process, with no cache, timeout or progress."""
+        self._calls += 1
+        return self._judge(request, attempt(self._simulator, request.times, request.arguments()))
+
+    def remember(self, runs: Iterable[Run]) -> None:
+        """Serve equal requests from these earlier runs."""
+        for run in runs:
+            returned: Returned | None = None if run.values is None else {**run.values}
+            self._adopt(run.request, (returned, run.failure, run.traceback, None))
+
+    def starting_pool(self, fit_key: str) -> list[Run]:
+        """The runs that the cache held when a fit with this key first started, sorted by key.
+
+        Calling this also names the fit whose timeouts and lost workers are replayed.
+        """
+        if self._reuse is None:
+            return []
+        entries = sorted(self._reuse.pool(fit_key), key=lambda entry: entry.request.key)
+        runs = [self._adopt(entry.request, entry.outcome) for entry in entries]
+        return [run for run in runs if run is not None]
 
     def run(self, requests: Sequence[Request], *, planned: int | None = None) -> list[Run]:
-        runs = []
-        for request in requests:
-            runs.append(self._known.get(request.key) or self.call(request))
-            self.finished.append(runs[-1])
-            self._reporter.show("Runs", len(self.finished), planned)
-        if runs and all(run.values is None for run in self.finished):
-            raise SimulatorError(f"Every run failed:\n{runs[0].traceback or runs[0].failure}")
-        return runs
+        """The runs of a batch, in its order. `planned` is the total for the progress bar."""
+        batch = _Batch(requests, self.finished, planned, self._reporter)
+        try:
+            if self._reuse is not None:
+                unknown = [each for each in batch.open() if each.key not in self._known]
+                for entry in self._reuse.begin_batch(unknown):
+                    self._adopt(entry.request, entry.outcome)
+            for request in batch.open():
+                if request.key in self._known:
+                    batch.settle(dataclasses.replace(self._known[request.key], cached=True))
+            self._make(batch)
+        except KeyboardInterrupt:
+            if self._reuse is not None:
+                self._reuse.flush()
+            raise
+        finally:
+            self.finished += batch.runs()
+        if requests and not self._succeeded:
+            raise _all_failed(batch.runs())
+        return batch.runs()
+
+    def _make(self, batch: "_Batch") -> None:
+        requests = batch.open()
+        with contextlib.closing(self._execute(requests)) as outcomes:
+            for index, outcome in outcomes:
+                run = self._judge(requests[index], outcome)
+                self._known[run.request.key] = run
+                try:
+                    if self._reuse is not None:
+                        self._reuse.add(run, outcome)
+                finally:
+                    batch.settle(run)
+                # The first requests, not the first to finish: failing is often the quicker.
+                if not self._succeeded and batch.has_settled(requests[:PATIENCE]):
+                    raise _all_failed(batch.runs())
+
+    def _execute(self, requests: Sequence[Request]) -> Generator[tuple[int, Outcome], None, None]:
+        if self._workers is not None:
+            yield from self._workers.execute(requests)
+            return
+        for index, request in enumerate(requests):
+            self._calls += 1
+            yield index, attempt(self._simulator, request.times, request.arguments())
+
+    def _execute_one(self, request: Request) -> Outcome:
+        ((_, outcome),) = self._execute([request])
+        return outcome
+
+    def _judge(self, request: Request, outcome: Outcome, *, cached: bool = False) -> Run:
+        run = judge(request, outcome, self._outputs, cached=cached)
+        if run.values is not None:
+            self._succeeded = True
+            if self._outputs is None:
+                self._outputs = list(run.values)
+        return run
+
+    def _adopt(self, request: Request, outcome: Outcome) -> Run | None:
+        """Take in an earlier run, unless it lacks an output that is needed now."""
+        try:
+            run = self._judge(request, outcome, cached=True)
+        except SimulatorError:
+            return None
+        self._known[request.key] = run
+        return run
+
+
+class _Batch:
+    """Which requests have their runs, shown on the progress bar. Equal requests share one."""
+
+    def __init__(
+        self,
+        requests: Sequence[Request],
+        earlier: Sequence[Run],
+        planned: int | None,
+        reporter: Reporter,
+    ) -> None:
+        self._requests = requests
+        self._runs: list[Run | None] = [None] * len(requests)
+        self._open: dict[str, list[int]] = {}
+        for position, request in enumerate(requests):
+            self._open.setdefault(request.key, []).append(position)
+        self._reporter = reporter
+        self._total = max(planned or 0, len(earlier) + len(requests))
+        self._done = len(earlier)
+        self._failed = sum(run.values is None for run in earlier)
+        self._show()
+
+    def open(self) -> list[Request]:
+        return [self._requests[positions[0]] for positions in self._open.values()]
+
+    def has_settled(self, requests: Iterable[Request]) -> bool:
+        return all(request.key not in self._open for request in requests)
+
+    def runs(self) -> list[Run]:
+        return [run for run in self._runs if run is not None]
+
+    def settle(self, run: Run) -> None:
+        for position in self._open.pop(run.request.key):
+            self._runs[position] = dataclasses.replace(run, request=self._requests[position])
+            self._done += 1
+            self._failed += run.values is None
+        self._show()
+
+    def _show(self) -> None:
+        note = f"{self._failed} failed" if self._failed else ""
+        self._reporter.show("Runs", self._done, self._total, note)
+
+
+def _check_options(cores: Any, executor: Any, timeout: Any) -> None:
+    if isinstance(cores, bool) or not isinstance(cores, numbers.Integral) or cores < 1:
+        raise InputError(f"cores={cores!r} is not a number of processes; pass 1 or more.")
+    if executor is not None and cores != 1:
+        raise InputError(
+            f"cores={cores} and executor= both say where runs execute; pass only one of them."
+        )
+    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and timeout > 0):
+        raise InputError(
+            f"timeout={timeout!r} is not a duration; pass a positive number of seconds, or None."
+        )
+
+
+def _all_failed(runs: Sequence[Run]) -> SimulatorError:
+    shown = next((run for run in runs if run.traceback), runs[0])
+    lead = "The first run" if len(runs) == 1 else f"All of the first {len(runs)} runs"
+    return SimulatorError(
+        f"{lead} of the simulator failed. At {shown.request}: {shown.failure}. Call it with these "
+        "inputs to see why, or move the starts and bounds to where it works."
+        + (f"\n\n{shown.traceback}" if shown.traceback else "")
+    )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_metamix.simulation.events import contents, plain
+from pymc_metamix.simulation.events import contents, own_copy, plain
 
 SINGLE = ""
 """The output name of a simulator that returns one array rather than a dict."""
@@ -37,6 +37,12 @@ class Request:
         """A digest of the whole request, the same in every process and on every machine."""
         values = [plain(self.inputs[name]) for name in sorted(self.inputs)]
         return hashlib.sha256(json.dumps([self.setting, values]).encode()).hexdigest()
+
+    def arguments(self) -> Mapping[str, Any]:
+        """The keyword arguments of the call, with events that the simulator is free to change."""
+        if self.events is None:
+            return self.inputs
+        return {**self.inputs, "events": own_copy(self.events)}
 
     def __str__(self) -> str:
         return ", ".join(f"{name}={plain(value)!r}" for name, value in self.inputs.items())

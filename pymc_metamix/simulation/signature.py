@@ -89,8 +89,8 @@ def _signature(simulator: Any) -> inspect.Signature | None:
 
 
 def _shown(simulator: Any, parameters: Sequence[inspect.Parameter]) -> str:
-    stars = {_Parameter.VAR_POSITIONAL: "*", _Parameter.VAR_KEYWORD: "**"}
-    names = ", ".join(stars.get(each.kind, "") + each.name for each in parameters)  # type: ignore[call-overload]
+    stars: dict[int, str] = {_Parameter.VAR_POSITIONAL: "*", _Parameter.VAR_KEYWORD: "**"}
+    names = ", ".join(stars.get(each.kind, "") + each.name for each in parameters)
     return f"{getattr(simulator, '__name__', type(simulator).__name__)}({names})"
 
 

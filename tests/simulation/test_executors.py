@@ -1,0 +1,107 @@
+import logging
+import multiprocessing
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import dask
+import pytest
+from distributed import Client, LocalCluster
+
+from pymc_metamix.errors import SimulatorError, SimulatorWarning
+from pymc_metamix.simulation.runner import Runner
+from tests.simulation.batches import requests, summary
+from tests.simulation.simulators import decay, troubled
+
+BATCH = requests(1, -1, 2, -2, 3)
+SERIAL = summary(Runner(troubled).run(BATCH))
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(
+            n_workers=1,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_threads_call_the_simulator_as_it_is_and_stay_open():
+    lock, calls = threading.Lock(), []
+
+    def simulator(t, k):
+        with lock:
+            calls.append(k)
+        return troubled(t, k)
+
+    with ThreadPoolExecutor(2) as threads:
+        with Runner(simulator, executor=threads) as runner:
+            assert summary(runner.run(BATCH)) == SERIAL
+        assert threads.submit(int).result() == 0
+    assert runner.count == len(calls) == len(BATCH)
+
+
+def test_a_timeout_holds_on_an_executor():
+    with ThreadPoolExecutor(3) as threads:
+        runs = Runner(troubled, executor=threads, timeout=1).run(requests(-4, -3, 1))
+    failures = ["passed the timeout of 1 s", "killed its worker (status 3)", None]
+    assert [run.failure for run in runs] == failures
+
+
+def test_a_closed_executor_is_named():
+    threads = ThreadPoolExecutor(1)
+    threads.shutdown()
+    with pytest.raises(SimulatorError, match="The executor could not"):
+        Runner(decay, executor=threads).run(BATCH)
+
+
+def test_a_standard_process_pool_takes_closures_and_its_death_loses_nothing():
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+        Runner(lambda t, k: troubled(t, k), executor=pool) as runner,
+    ):
+        assert summary(runner.run(BATCH)) == SERIAL
+        with pytest.warns(SimulatorWarning, match="cores=1"):
+            runs = runner.run(requests(4, -3, 5))
+        assert [run.values is None for run in runs] == [False, True, False]
+        assert runner.run(requests(6))[0].failure is None
+
+
+def test_dask_equals_serial_and_stays_open(client):
+    with Runner(troubled, executor=client) as runner:
+        assert summary(runner.run(BATCH)) == SERIAL
+    assert runner.count == len(BATCH)
+    assert client.submit(int).result() == 0
+
+
+def test_dask_makes_the_check_although_it_equals_a_finished_task(client, tmp_path):
+    log = tmp_path / "log"
+
+    def simulator(t, k):
+        with log.open("a") as file:
+            file.write("x")
+        return k * t
+
+    for _ in range(2):
+        Runner(simulator, executor=client.get_executor(), cache=tmp_path / "runs").run(BATCH[:1])
+    assert log.read_text() == "xx"
+
+
+def test_dask_with_a_timeout(client):
+    runs = Runner(troubled, executor=client, timeout=1).run(requests(1, -4))
+    assert [run.failure for run in runs] == [None, "passed the timeout of 1 s"]
+
+
+def test_dask_blames_only_the_run_that_killed_its_worker(client):
+    runs = Runner(troubled, executor=client).run(requests(1, -3, 2, 3))
+    failures = [None, "killed its worker (Dask's KilledWorker)", None, None]
+    assert [run.failure for run in runs] == failures
+    client.wait_for_workers(1)
