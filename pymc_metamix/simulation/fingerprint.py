@@ -159,6 +159,8 @@ class _Walk:
                 ):
                     self.assigned.add(name)
 
+        # A script is "__main__" only until it is imported.
+        read.discard("__name__")
         used = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             try:

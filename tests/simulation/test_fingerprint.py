@@ -83,6 +83,11 @@ def test_what_counts_as_an_edit(load, from_file, old, new, edits, constants):
     assert differences(of(SOURCE), of(SOURCE.replace(old, new))) == (edits, constants)
 
 
+def test_the_name_of_the_module_does_not_count(load):
+    source = "def simulator(t):\n    print(__name__)"
+    assert fingerprint(load(source).simulator) == fingerprint(load(source).simulator)
+
+
 def test_strings_are_not_written_out(load):
     found = fingerprint(load(SOURCE).simulator)
     assert "simulator.TOKEN" in found.constants
