@@ -15,6 +15,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.compat import normal_draws
+from pymc_metamix.distributions import sweep
 from pymc_metamix.distributions.independent import LOG_2PI, NormalNoiseRV
 from pymc_metamix.emulator.expressions import Rows, shared_covariance
 from pymc_metamix.errors import InputError
@@ -100,41 +101,15 @@ class CompleteRV(NormalNoiseRV):
 
     def coupling_inputs(self, value: Any, *params: Any) -> list[TensorVariable]:
         p = Parameters(*params)
-        residual, diagonal = self.gaussian(value) - p.mean, p.sigma**2 + p.private
-        return [p.x, residual, diagonal, p.loading, p.packed, p.subject, p.column, p.block, p.slots]
+        residual, noise = self.gaussian(value) - p.mean, p.sigma**2
+        by_set = [p.x, residual, noise + p.private, p.loading, noise + p.variance]
+        return [*by_set, p.packed, p.subject, p.column, p.block, p.slots]
 
-    def coupled_logp(self, inputs: Sequence[Any], sets: int) -> Floats:
-        from pymc_metamix.distributions import schur
+    def log_ratio(self, inputs: Sequence[Any], sets: int) -> Floats:
+        return sweep.log_ratio(inputs, sets)
 
-        return schur.joint_logp(*_by_set(inputs[:4], sets), *_fixed(inputs[4:]))
-
-    def accept_in_turn(
-        self, current: Sequence[Any], proposed: Sequence[Any], owner: Integers, threshold: Floats
-    ) -> Flags:
-        from pymc_metamix.distributions import schur
-
-        sets = len(threshold)
-        pairs = zip(_by_set(current[:4], sets), _by_set(proposed[:4], sets), strict=True)
-        both = [np.concatenate(pair, axis=1) for pair in pairs]
-        return schur.accept_in_turn(*both, *_fixed(current[4:]), owner, threshold)
-
-
-def _by_set(arrays: Sequence[Any], sets: int) -> list[Floats]:
-    """x, residual, diagonal and loading, each with a leading axis of sets."""
-    return [
-        np.array(np.broadcast_to(array, (sets, *array.shape[-ndim:])), dtype=float, order="C")
-        for array, ndim in zip(arrays, (2, 1, 1, 2), strict=True)
-    ]
-
-
-def _fixed(arrays: Sequence[Any]) -> list[Any]:
-    packed, *indices = arrays
-    if [index.ndim for index in indices] != [1, 2, 2, 2]:
-        raise InputError(
-            "In the complete meta-model, SAEM needs times that do not depend on the random "
-            "effects; use meta_model='intermediate'"
-        )
-    return [packed, *(np.array(index, dtype=np.int64, order="C") for index in indices)]
+    def accept_in_turn(self, moves: Sequence[Any], threshold: Floats) -> Flags:
+        return sweep.accept_in_turn(moves, threshold)
 
 
 class CompleteLogRV(CompleteRV):

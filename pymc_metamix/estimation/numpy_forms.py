@@ -1,0 +1,93 @@
+"""Direct NumPy calls for the Ops whose own Python form loops or is slow to enter."""
+
+from collections.abc import Callable
+from functools import reduce
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
+
+Form = Callable[..., Any]
+
+
+def _log1mexp(x: Any) -> Any:
+    return np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+_SCALAR_FORMS: dict[str, Form] = {
+    "Add": lambda *terms: reduce(np.add, terms),
+    "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Second": lambda like, value: np.broadcast_arrays(like, value)[1].copy(),
+    "Cast": lambda x: x,
+    "Identity": lambda x: x,
+    "Reciprocal": lambda x: 1.0 / x,
+    "Softplus": lambda x: np.logaddexp(0.0, x),
+    "Log1mexp": _log1mexp,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+}
+
+
+def numpy_form(node: Any) -> Form | None:
+    """A function from the node's inputs to its one output, or None to leave it to the Op."""
+    op = node.op
+    if len(node.outputs) != 1:
+        return None
+    if isinstance(op, Elemwise):
+        return _elementwise(node)
+    if isinstance(op, DimShuffle):
+        order = [*op.shuffle, *op.drop]
+        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        return lambda x: np.asarray(x).transpose(order)[(*index, ...)]
+    if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
+        if op.axis == (node.inputs[0].ndim - 1,):
+            # NumPy's own sum is slow along a short last axis.
+            return lambda x: np.asarray(np.einsum("...i->...", x))
+        return lambda x: np.asarray(np.add.reduce(x, axis=op.axis))
+    if isinstance(op, Blockwise):
+        return _linear_algebra(op.core_op)
+    return None
+
+
+def _elementwise(node: Any) -> Form | None:
+    scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
+    function = _SCALAR_FORMS.get(type(scalar_op).__name__)
+    if function is None:
+        name, count, _ = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
+        if count != len(node.inputs):
+            return None
+        module, _, name = name.rpartition(".")
+        function = getattr(import_module(module or "numpy"), name)
+    if node.outputs[0].ndim and all(i.dtype == dtype for i in node.inputs):
+        return function
+    if dtype.startswith("float"):
+        # NumPy would take the exponential of a small integer in half precision.
+        cast = [not i.dtype.startswith(("float64", "bool")) for i in node.inputs]
+        if any(cast):
+            return lambda *inputs: np.asarray(
+                function(*[x.astype(float) if c else x for x, c in zip(inputs, cast, strict=True)]),
+                dtype=dtype,
+            )
+    if dtype.startswith("int") and type(scalar_op).__name__ in ("Add", "Mul"):
+        return lambda *inputs: np.asarray(function(*[x.astype(dtype) for x in inputs]))
+    return lambda *inputs: np.asarray(function(*inputs)).astype(dtype, copy=False)
+
+
+def _linear_algebra(op: Any) -> Form | None:
+    if type(op).__name__ != "SolveTriangular" or op.unit_diagonal:
+        return None
+
+    def solve(a: Any, b: Any) -> Any:
+        """Substitution, a row at a time for the whole batch."""
+        b = b[..., None] if op.b_ndim == 1 else b
+        x = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:]))
+        size = a.shape[-1]
+        for i in range(size) if op.lower else reversed(range(size)):
+            known = slice(0, i) if op.lower else slice(i + 1, size)
+            done = np.einsum("...k,...km->...m", a[..., i, known], x[..., known, :])
+            x[..., i, :] = (b[..., i, :] - done) / a[..., i, i, None]
+        return x[..., 0] if op.b_ndim == 1 else x
+
+    return solve

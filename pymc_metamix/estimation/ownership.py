@@ -1,0 +1,64 @@
+"""Finding which subject each term of the logp belongs to, by moving subjects and watching."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.errors import ModelError
+
+
+class Ownership:
+    """The owner of each element of some terms. Owner N holds what no subject has moved so far."""
+
+    def __init__(self, names: Sequence[str], sizes: Sequence[int], subjects: int) -> None:
+        self.names, self.subjects = names, subjects
+        self.ends = np.cumsum(sizes)
+        self.owner: Integers = np.full(self.ends[-1], subjects)
+        self._index: dict[int, Integers] = {}
+        self.unowned = np.arange(self.ends[-1])
+
+    def totals(self, elements: Floats) -> Floats:
+        """(C, elements) to (C, N + 1)."""
+        sets, width = len(elements), self.subjects + 1
+        if sets not in self._index:
+            self._index[sets] = (np.arange(sets)[:, None] * width + self.owner).ravel()
+        sums = np.bincount(self._index[sets], elements.ravel(), sets * width).reshape(sets, width)
+        # NaN, and the +inf of a density with no spread, both mean that the point is impossible.
+        return np.where(sums < np.inf, sums, -np.inf)
+
+    def probe(self, elements: Callable[[Floats], Floats], here: Floats, there: Floats) -> None:
+        """Learn from moving groups of subjects from `here` to `there`, both (N, D).
+
+        Group b holds the subjects whose number has bit b set. A term of one subject takes its
+        value at `here` or at `there` in every group, and so spells out that subject's number.
+        """
+        bits = np.arange(max(1, (self.subjects - 1).bit_length()))
+        moved = (np.arange(self.subjects) >> bits[:, None] & 1).astype(bool)
+        moved = np.vstack([np.zeros_like(moved[:1]), np.ones_like(moved[:1]), moved, ~moved])
+        batches = np.array_split(moved, max(1, min(len(moved), moved.size // 4096)))
+        values = np.vstack([elements(np.where(m[..., None], there, here)) for m in batches])
+        finite = np.isfinite(values)
+        # A move into or out of the impossible counts as a move like any other.
+        values = np.where(finite, values, np.where(finite, values, 0.0).min(axis=0) - 1.0)
+        start, change = values[0], values[1] - values[0]
+        rounding = 1e-6 * (1.0 + np.abs(start))
+        slack = 1e-3 * np.abs(change) + rounding
+        stayed, went = np.abs(values[2:] - start) <= slack, np.abs(values[2:] - values[1]) <= slack
+        clear = np.abs(change) > 4.0 * rounding
+        ones, zeros = went[: len(bits)], went[len(bits) :]
+        found = (ones.astype(int) << bits[:, None]).sum(axis=0)
+        known = self.owner < self.subjects
+        shared = ~(stayed | went).all(axis=0) | clear & (
+            (ones == zeros).any(axis=0) | (found >= self.subjects) | known & (found != self.owner)
+        )
+        if shared.any():
+            name = self.names[np.searchsorted(self.ends, shared.argmax(), side="right")]
+            raise ModelError(
+                f"An element of the logp of {name!r} depends on more than one subject, and SAEM "
+                "needs independent subjects. If the effects are crossed, use pm.sample. If it is "
+                "a sum over subjects, leave it unsummed. Subjects must be on each effect's axis 0."
+            )
+        self.owner = np.where(clear, found, self.owner)
+        self.unowned = np.flatnonzero(self.owner == self.subjects)
+        self._index.clear()
