@@ -1,1 +1,96 @@
-"""Nonlinear mixed-effects models with slow solvers: SAEM on a kriging emulator, in PyMC."""
+"""Nonlinear mixed-effects models with slow solvers: SAEM on a kriging emulator, in PyMC.
+
+Names are imported at first use, so that a worker process that only runs a simulator does not wait
+for PyMC.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_metamix.distributions.emulated_normal import EmulatedNormal as EmulatedNormal
+    from pymc_metamix.emulator.emulate import design as design
+    from pymc_metamix.emulator.emulate import emulate as emulate
+    from pymc_metamix.emulator.emulator import Emulator as Emulator
+    from pymc_metamix.errors import ConvergenceWarning as ConvergenceWarning
+    from pymc_metamix.errors import EmulatorWarning as EmulatorWarning
+    from pymc_metamix.errors import IdentifiabilityWarning as IdentifiabilityWarning
+    from pymc_metamix.errors import InputError as InputError
+    from pymc_metamix.errors import MetamixError as MetamixError
+    from pymc_metamix.errors import MetamixWarning as MetamixWarning
+    from pymc_metamix.errors import ModelError as ModelError
+    from pymc_metamix.errors import SimulatorError as SimulatorError
+    from pymc_metamix.errors import SimulatorWarning as SimulatorWarning
+    from pymc_metamix.errors import StorageError as StorageError
+    from pymc_metamix.estimation.step_method import SubjectMetropolis as SubjectMetropolis
+    from pymc_metamix.results.comparison import compare as compare
+    from pymc_metamix.results.fit import Fit as Fit
+    from pymc_metamix.results.plots.comparison import plot_comparison as plot_comparison
+    from pymc_metamix.results.plots.convergence import plot_convergence as plot_convergence
+    from pymc_metamix.results.plots.design import plot_design as plot_design
+    from pymc_metamix.results.plots.emulator import plot_emulator as plot_emulator
+    from pymc_metamix.results.plots.individuals import plot_individuals as plot_individuals
+    from pymc_metamix.results.plots.predictions import plot_predictions as plot_predictions
+    from pymc_metamix.results.plots.residuals import plot_residuals as plot_residuals
+    from pymc_metamix.results.plots.vpc import plot_vpc as plot_vpc
+    from pymc_metamix.simulation.command import CommandSimulator as CommandSimulator
+    from pymc_metamix.simulation.umbridge import UMBridgeSimulator as UMBridgeSimulator
+    from pymc_metamix.study.check import check_emulator as check_emulator
+    from pymc_metamix.study.fit import fit as fit
+    from pymc_metamix.study.parameter import Parameter as Parameter
+    from pymc_metamix.study.refine import refine as refine
+    from pymc_metamix.study.saem import saem as saem
+    from pymc_metamix.study.tables.reading import read_data as read_data
+
+_HOMES = {
+    "distributions.emulated_normal": ["EmulatedNormal"],
+    "emulator.emulate": ["design", "emulate"],
+    "emulator.emulator": ["Emulator"],
+    "errors": [
+        "ConvergenceWarning",
+        "EmulatorWarning",
+        "IdentifiabilityWarning",
+        "InputError",
+        "MetamixError",
+        "MetamixWarning",
+        "ModelError",
+        "SimulatorError",
+        "SimulatorWarning",
+        "StorageError",
+    ],
+    "estimation.step_method": ["SubjectMetropolis"],
+    "results.comparison": ["compare"],
+    "results.fit": ["Fit"],
+    "results.plots.comparison": ["plot_comparison"],
+    "results.plots.convergence": ["plot_convergence"],
+    "results.plots.design": ["plot_design"],
+    "results.plots.emulator": ["plot_emulator"],
+    "results.plots.individuals": ["plot_individuals"],
+    "results.plots.predictions": ["plot_predictions"],
+    "results.plots.residuals": ["plot_residuals"],
+    "results.plots.vpc": ["plot_vpc"],
+    "simulation.command": ["CommandSimulator"],
+    "simulation.umbridge": ["UMBridgeSimulator"],
+    "study.check": ["check_emulator"],
+    "study.fit": ["fit"],
+    "study.parameter": ["Parameter"],
+    "study.refine": ["refine"],
+    "study.saem": ["saem"],
+    "study.tables.reading": ["read_data"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("pymc-metamix")
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

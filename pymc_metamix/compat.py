@@ -67,3 +67,14 @@ def datasets(idata: Any) -> dict[str, Any]:
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
+
+
+def mixing(draws: Any) -> tuple[float, float]:
+    """ArviZ's R-hat and bulk effective sample size, of one quantity's (chains, draws)."""
+    if len(draws) == 1:
+        draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    if NEW:
+        from arviz_stats.base import array_stats as diagnostics
+    else:
+        import arviz as diagnostics  # type: ignore[no-redef]
+    return float(diagnostics.rhat(draws)), float(diagnostics.ess(draws))

@@ -5,8 +5,10 @@ NumPy's and SciPy's pools spin against each other. One thread also fixes the ord
 seed gives the same result whatever the number of cores.
 """
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,6 +20,24 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
+_outside: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """A context in which BLAS runs on one thread."""
-    return _controller().limit(limits=1, user_api="blas")
+    with _controller().limit(limits=1, user_api="blas") as limiter:
+        _outside.append(limiter)
+        try:
+            yield
+        finally:
+            _outside.remove(limiter)
+
+
+@contextmanager
+def users_blas_threads() -> Iterator[None]:
+    """Inside `one_blas_thread`, a context with the threads that the user had: for a simulator."""
+    with _controller().limit(limits=None):
+        if _outside:
+            _outside[0].restore_original_limits()
+        yield

@@ -46,7 +46,8 @@ class Parameters(NamedTuple):
         """(J, M, M), of sigma^2 I + C_D. A padded slot is an independent unit normal."""
         if self.column.type.shape[1] == 1:
             subject, column, block = (
-                _take(index.ravel(), self.slots) for index in (self.subject, self.column, self.block)
+                _take(index.ravel(), self.slots)
+                for index in (self.subject, self.column, self.block)
             )
             loading = self.padded(self.loading[:, 0])
             shared = shared_covariance(self.x, self.packed, subject, column, block, loading)
@@ -89,12 +90,16 @@ class CompleteRV(NormalNoiseRV):
         if value.ndim > 1:
             return pt.vectorize(lambda one: cls.joint_logp(one, *params), "(r)->()")(value)
         factor, residual = p.cholesky(), p.padded(cls.gaussian(value) - p.mean)
-        white = pt.linalg.solve_triangular(factor, residual, lower=True, b_ndim=1, check_finite=False)
+        white = pt.linalg.solve_triangular(
+            factor, residual, lower=True, b_ndim=1, check_finite=False
+        )
         diagonal = (factor * pt.eye(p.slots.shape[1])).sum(axis=-1)
         logp = -0.5 * ((white**2).sum() + value.shape[0] * LOG_2PI) - pt.log(diagonal).sum()
         if cls.on_log_scale:
             logp = logp - pt.log(value).sum()
-        return check_parameters(pt.switch(pt.isnan(logp), -np.inf, logp), p.sigma > 0, msg="sigma > 0")
+        return check_parameters(
+            pt.switch(pt.isnan(logp), -np.inf, logp), p.sigma > 0, msg="sigma > 0"
+        )
 
     def independent_logp(self, value: Any, *params: Any) -> TensorVariable:
         return self.rowwise_logp(value, *params[:3])
@@ -155,7 +160,8 @@ def check_size(subjects: int, correlated_rows: int) -> None:
 def complete_parameters(rows: Rows, mean: Any, stretch: Any, sigma: Any) -> Parameters:
     """`stretch` (R,) is the derivative of `mean` in the emulator's mean."""
     column, block, loading = (
-        part if part.ndim == 2 else part[:, None] for part in (rows.column, rows.block, rows.loading)
+        part if part.ndim == 2 else part[:, None]
+        for part in (rows.column, rows.block, rows.loading)
     )
     if rows.weights is None and isinstance(rows.column, Constant):
         slots = pt.as_tensor(independent_sets(rows.column.data))

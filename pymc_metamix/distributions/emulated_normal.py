@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
@@ -123,5 +122,7 @@ def _checked_rows(psi: TensorVariable, subject: Any, time: Any, shape: Any) -> t
                 f"subject has shape {index.shape} and time {times.shape}; give one of each per row"
             )
         if isinstance(shape, tuple) and isinstance(shape[-1], int) and shape[-1] != len(index):
-            raise InputError(f"There are {shape[-1]} observations, but subject has {len(index)} rows")
+            raise InputError(
+                f"There are {shape[-1]} observations, but subject has {len(index)} rows"
+            )
     return (subject if isinstance(subject, Variable) else index.astype("int64")), time

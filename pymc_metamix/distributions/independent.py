@@ -49,7 +49,9 @@ class IndependentRV(NormalNoiseRV):
     _print_name = ("EmulatedNormal", "\\operatorname{EmulatedNormal}")
 
     @classmethod
-    def rv_op(cls, mean: Any, variance: Any, sigma: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, mean: Any, variance: Any, sigma: Any, *, size: Any = None, rng: Any = None
+    ) -> Any:
         params = [pt.as_tensor(param).type() for param in (mean, variance, sigma)]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):

@@ -110,7 +110,12 @@ def emulate(
     with (
         Reporter(progressbar) as reporter,
         Runner(
-            simulator, cores=cores, executor=executor, cache=cache, timeout=timeout, reporter=reporter
+            simulator,
+            cores=cores,
+            executor=executor,
+            cache=cache,
+            timeout=timeout,
+            reporter=reporter,
         ) as runner,
     ):
         requests = [Request(times, dict(zip(names, row, strict=True))) for row in x.tolist()]

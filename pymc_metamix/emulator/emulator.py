@@ -227,7 +227,9 @@ class Emulator:
 
     def __repr__(self) -> str:
         outputs = f", outputs={self.outputs}" if self.outputs else ""
-        return f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
+        return (
+            f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
+        )
 
     @cached_property
     def _bundle(self) -> Bundle:
@@ -244,7 +246,9 @@ class Emulator:
         if output is None and len(self._values) == 1:
             return next(iter(self._values))
         if output is None or output not in self._values:
-            way_out = f"pick one of {self.outputs}" if self.outputs else "this emulator has only one"
+            way_out = (
+                f"pick one of {self.outputs}" if self.outputs else "this emulator has only one"
+            )
             raise InputError(f"output={output!r} does not name an output; {way_out}")
         return output
 
@@ -301,7 +305,9 @@ class Emulator:
             None if part is None else part[pick.ravel()]
             for part in (rows.column, rows.weights, rows.matrix)
         )
-        return Rows(points, rows.subject, column, rows.packed, weights, matrix), tuple(subject.shape)
+        return Rows(points, rows.subject, column, rows.packed, weights, matrix), tuple(
+            subject.shape
+        )
 
 
 def _paired(leading: tuple[int, ...], t: Floats) -> tuple[Integers, Floats, tuple[int, ...]]:

@@ -33,7 +33,9 @@ class Bundle:
     def first_column(self, emulator: Any, output: str) -> Any:
         """The column of an output's first time, for one emulator or an array of them."""
         position = list(self.emulators[0]._values).index(output)
-        return (self.offsets + position * np.array([len(e.times) for e in self.emulators]))[emulator]
+        return (self.offsets + position * np.array([len(e.times) for e in self.emulators]))[
+            emulator
+        ]
 
     @cached_property
     def bank(self) -> Bank:

@@ -153,7 +153,9 @@ class Density:
         """(C, elements): every element of a group's terms."""
         terms = [
             term.reshape(len(psi), -1) if varies else np.tile(np.ravel(term), (len(psi), 1))
-            for term, varies in zip(self.evaluate(group, psi, theta), self._varies[group], strict=True)
+            for term, varies in zip(
+                self.evaluate(group, psi, theta), self._varies[group], strict=True
+            )
         ]
         return terms[0] if len(terms) == 1 else np.concatenate(terms, axis=1)
 

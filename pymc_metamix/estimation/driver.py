@@ -27,8 +27,12 @@ class Trajectory:
     phase: list[str] = field(default_factory=list)
     gamma: list[float] = field(default_factory=list)
     acceptance: list[float] = field(default_factory=list)
+    stage: list[int] = field(default_factory=list)
+    # Raised by a caller that changes the model's data between runs.
+    present_stage: int = 0
 
     def add(self, theta: Floats, phase: str, gamma: float, acceptance: float) -> None:
+        self.stage.append(self.present_stage)
         self.theta.append(theta)
         self.phase.append(phase)
         self.gamma.append(gamma)

@@ -78,7 +78,9 @@ def finish(
         if joint:
             surface = dependent.joint_surface(saem, size)
         else:
-            pilot = run_pilot(density, saem.roles, saem.theta, saem.steps, saem.adaptation, saem.rng)
+            pilot = run_pilot(
+                density, saem.roles, saem.theta, saem.steps, saem.adaptation, saem.rng
+            )
             moving |= pilot.missing_share > MISSING_SHARE
             sample = importance_sample(density, saem.theta, saem.adaptation, size, saem.rng)
             surface = Surface(density, saem.roles, saem.theta, sample, pilot.transport(moving))
@@ -97,10 +99,15 @@ def finish(
             if gain > 0.005:
                 continue
             gain = max(gain, 0.0)
-            distance = float(np.sqrt(2.0 * gain)) if curvature.step_noise < LARGEST_NOISE else distance
+            distance = (
+                float(np.sqrt(2.0 * gain)) if curvature.step_noise < LARGEST_NOISE else distance
+            )
         elif correct and close:
             step = _capped(curvature.step, density.transformed)
-            distance, gain = 0.0, float(step @ (assessment.score - 0.5 * assessment.information @ step))
+            distance, gain = (
+                0.0,
+                float(step @ (assessment.score - 0.5 * assessment.information @ step)),
+            )
             _move(saem, surface, step)
 
         if (noisy or doubtful) and remaining:
@@ -163,7 +170,9 @@ def _line_search(surface: Surface, curvature: Curvature) -> tuple[Floats, float]
     step = _capped(curvature.step, surface.density.transformed)
     if curvature.distance < 0.6 and curvature.at_maximum and not curvature.undetermined.any():
         # A variance on its way to zero takes steps of a half for ever; a longer one gets it there.
-        lengths = [1.0, 3.0] if np.abs(step[surface.density.transformed]).max(initial=0) > 0.3 else []
+        lengths = (
+            [1.0, 3.0] if np.abs(step[surface.density.transformed]).max(initial=0) > 0.3 else []
+        )
         if not lengths:
             return step, 0.5 * curvature.distance**2
     else:
@@ -190,7 +199,7 @@ def _try_edges(
     for k in np.flatnonzero(transformed & (curvature.flat | curvature.weak)):
         walls = 0
         for sign in (1.0, -1.0):
-            for length in (1.0, 2.0, 3.0, 4.5, 6.0, 8.0) if sign > 0 else (2.0, 5.0):
+            for length in (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25) if sign > 0 else (2, 5):
                 change = sign * length * np.eye(p)[k]
                 [height] = surface.heights([change])
                 if height > rise:

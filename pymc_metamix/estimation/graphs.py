@@ -128,7 +128,9 @@ def prepare(
     at positions `noise` joins the main graph, to share its predictions.
     """
     outputs = [output for group in groups.values() for output in group]
-    new = {v: pt.tensor(dtype=v.dtype, shape=shape) for v, shape in {**effects, **parameters}.items()}
+    new = {
+        v: pt.tensor(dtype=v.dtype, shape=shape) for v, shape in {**effects, **parameters}.items()
+    }
     values, data = list(new.values()), []
     for root in graph_inputs(outputs):
         shared = hasattr(root, "get_value")
@@ -237,7 +239,9 @@ def _batch(
     psi = pt.tensor(dtype="float64", shape=(None, shapes[0][0], ends[-1]))
     batched = {}
     for variable, shape, start, end in zip(inputs, shapes, ends, ends[1:], strict=False):
-        part = psi[:, :, start] if len(shape) == 1 else psi if effects == 1 else psi[:, :, start:end]
+        part = (
+            psi[:, :, start] if len(shape) == 1 else psi if effects == 1 else psi[:, :, start:end]
+        )
         if len(shape) > 2:
             part = part.reshape((psi.shape[0], *shape))
         batched[variable] = part.astype(variable.dtype)

@@ -77,8 +77,12 @@ class ImportanceSample:
         terms = [
             np.log(share / (width * np.sqrt(2 * np.pi)) ** d)
             - source.log_volume
-            - 0.5 * (distance if source is self.own else squared_norm(source.whiten(psi))) / width**2
-            for (source, width), share in zip(self._parts, np.diff(self._ends) / self.size, strict=True)
+            - 0.5
+            * (distance if source is self.own else squared_norm(source.whiten(psi)))
+            / width**2
+            for (source, width), share in zip(
+                self._parts, np.diff(self._ends) / self.size, strict=True
+            )
         ]
         top = np.maximum(np.maximum(terms[0], terms[1]), terms[2])
         return top + np.log(sum(np.exp(term - top) for term in terms))

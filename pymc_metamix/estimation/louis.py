@@ -31,7 +31,9 @@ class Assessment:
         """The error of v' information v, for each row v."""
         errors = np.einsum("rukb,kb->ruk", directions @ self.information_errors, directions)
         # The replicates differ in their steps too, and that error is common to all subjects.
-        return np.sqrt(np.maximum((errors**2).sum(axis=(0, 1)), (errors.sum(axis=1) ** 2).sum(axis=0)))
+        return np.sqrt(
+            np.maximum((errors**2).sum(axis=(0, 1)), (errors.sum(axis=1) ** 2).sum(axis=0))
+        )
 
 
 class _Sums:
@@ -113,7 +115,9 @@ def _summarise(sums: list[_Sums], size: int) -> Assessment:
     loglik = log_sum_exp(logliks) - np.log(count)
     share = np.exp(logliks - loglik) / count
     score = (share[..., None] * scores).sum(axis=0)
-    information = score[:, :, None] * score[:, None, :] - (share[..., None, None] * seconds).sum(axis=0)
+    information = score[:, :, None] * score[:, None, :] - (share[..., None, None] * seconds).sum(
+        axis=0
+    )
 
     def errors(values: Floats) -> Floats:
         return (values - values.mean(axis=0)) / np.sqrt(count * (count - 1))

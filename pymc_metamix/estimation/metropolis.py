@@ -1,5 +1,6 @@
 """The S-step: Metropolis-Hastings on all subjects at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +60,9 @@ class Adaptation:
     def start(cls, psi: Floats, population: Normal | None) -> "Adaptation":
         _, subjects, d = psi.shape
         covariance = np.eye(d) if population is None else population.covariance
-        return cls(psi.mean(axis=0), np.tile(0.25 * covariance, (subjects, 1, 1)), np.zeros(subjects))
+        return cls(
+            psi.mean(axis=0), np.tile(0.25 * covariance, (subjects, 1, 1)), np.zeros(subjects)
+        )
 
     def learn(self, visited: Floats, gain: float) -> None:
         """Forget at a rate that keeps some tens of draws for each dimension."""
@@ -72,7 +75,9 @@ class Adaptation:
         self.covariance = self.covariance + rate * (seen - self.covariance)
 
     def gaussians(self) -> Gaussians:
-        ridge = np.eye(self.mean.shape[1]) * (1e-4 * self.covariance + 1e-28 * self.mean[:, None] ** 2)
+        ridge = np.eye(self.mean.shape[1]) * (
+            1e-4 * self.covariance + 1e-28 * self.mean[:, None] ** 2
+        )
         return Gaussians(self.mean, self.covariance + ridge)
 
 
@@ -83,17 +88,25 @@ class Metropolis:
         self.density, self.adaptation, self.rng = density, adaptation, rng
 
     def __call__(
-        self, psi: Floats, theta: Floats, proposals: int, gain: float, power: float = 1.0
+        self,
+        psi: Floats,
+        theta: Floats,
+        proposals: int,
+        gain: float,
+        power: float = 1.0,
+        kinds: Sequence[str] = ROUND,
     ) -> tuple[Floats, float]:
         """The next state and the acceptance rate. `gain`, from 0 to 1, is how fast it adapts.
 
         `power` below 1 moves the target from a coupled likelihood towards its stand-in.
         """
         own = self.adaptation.gaussians()
-        sources = {"own": own, "population": self._population(theta, own)}
+        sources = {"own": own}
+        if "population" in kinds:
+            sources["population"] = self._population(theta, own)
         # In random order the sequence is reversible, as delayed acceptance requires.
-        rounds = np.resize(self.rng.permutation(len(ROUND)), proposals)
-        kinds = [ROUND[i] for i in self.rng.permutation(rounds)]
+        rounds = np.resize(self.rng.permutation(len(kinds)), proposals)
+        kinds = [kinds[i] for i in self.rng.permutation(rounds)]
         coupled = bool(self.density.coupled) and power > 0
         size = PROPOSALS_PER_CORRECTION if coupled else proposals
         visited: list[Floats] = []
@@ -111,7 +124,9 @@ class Metropolis:
             if before is not None:
                 psi = self._correct(old, before, psi, theta, power)
         if gain:
-            self.adaptation.log_stride = np.clip(self.adaptation.log_stride + 0.4 * gain * strides, -20, 2)
+            self.adaptation.log_stride = np.clip(
+                self.adaptation.log_stride + 0.4 * gain * strides, -20, 2
+            )
             self.adaptation.learn(np.concatenate(visited), gain)
         return psi, accepted / proposals
 
@@ -157,7 +172,9 @@ class Metropolis:
                     "moved. SAEM needs independent subjects, and the same logp at every call."
                 )
 
-    def _correct(self, old: Floats, before: list, new: Floats, theta: Floats, power: float) -> Floats:
+    def _correct(
+        self, old: Floats, before: list, new: Floats, theta: Floats, power: float
+    ) -> Floats:
         """Delayed acceptance: keep a move by the ratio of the true likelihood to its stand-in."""
         owners, coupled = self.density.owners["likelihood"], self.density.coupled
         rows = np.split(owners.owner, owners.ends)

@@ -39,7 +39,10 @@ def numpy_form(node: Any) -> Form | None:
         return _elementwise(node)
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop]
-        index = (*(None if axis == "x" else slice(None) for axis in op.new_order), *[0] * len(op.drop))
+        index = (
+            *(None if axis == "x" else slice(None) for axis in op.new_order),
+            *[0] * len(op.drop),
+        )
         return lambda x: np.asarray(x).transpose(order)[(*index, ...)]
     if isinstance(op, Sum) and node.inputs[0].dtype == node.outputs[0].dtype == "float64":
         if op.axis == (node.inputs[0].ndim - 1,):

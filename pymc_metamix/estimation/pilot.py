@@ -21,7 +21,9 @@ def importance_sample(
     density: Density, theta: Floats, adaptation: Adaptation, size: int, rng: np.random.Generator
 ) -> ImportanceSample:
     population = population_moments(density, theta)
-    return ImportanceSample(adaptation.gaussians(), population and Gaussians(*population), size, rng)
+    return ImportanceSample(
+        adaptation.gaussians(), population and Gaussians(*population), size, rng
+    )
 
 
 @dataclass(frozen=True, eq=False)

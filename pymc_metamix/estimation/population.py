@@ -84,7 +84,9 @@ class NormalPopulation:
         for inside in block_of == np.arange(count)[:, None]:
             own = [k for k, rows in touched.items() if rows[inside].any()]
             size = inside.sum()
-            if len(own) == size * (size + 1) // 2 and not any(touched[k][~inside].any() for k in own):
+            if len(own) == size * (size + 1) // 2 and not any(
+                touched[k][~inside].any() for k in own
+            ):
                 self._blocks.append(np.flatnonzero(inside))
                 spreads += own
         self._spreads = np.array(spreads, dtype=int)

@@ -79,21 +79,31 @@ class SubjectMetropolis(BlockedStep):
         return Competence.INCOMPATIBLE  # Only the user knows which variables vary by subject.
 
 
+def use_step(saem: Saem, step: Any, chains: int | None, mcmc_steps: int | None) -> None:
+    """Make the user's step methods the S-step."""
+    steps = list(step) if isinstance(step, list | tuple) else [step]
+    if not steps or not all(isinstance(s, BlockedStep | CompoundStep) for s in steps):
+        raise InputError(f"step={step!r} must be a PyMC step method, such as pm.NUTS([psi])")
+    step = CompoundStep(steps) if len(steps) > 1 else steps[0]
+    given = {v.name for v in step.vars}
+    if given != set(saem.density.effects.shapes):
+        raise InputError(
+            f"step= moves {sorted(given)}, but it must move the random effects and nothing "
+            f"else; give it exactly {[rv.name for rv in saem.density.structure.effects]}"
+        )
+    if isinstance(step, SubjectMetropolis):
+        saem.proposals = mcmc_steps or step.mcmc_steps
+        return
+    # These take one chain at a time, and each step moves further or costs more than our own.
+    saem.simulate, saem.proposals = StockSteps(step, saem), mcmc_steps or 3
+    saem.psi = saem.psi[: chains or 2]
+
+
 class StockSteps:
     """PyMC's step methods, driven by hand, one chain after another."""
 
     def __init__(self, step: Any, saem: Saem) -> None:
-        steps = list(step) if isinstance(step, list | tuple) else [step]
-        if not all(isinstance(s, BlockedStep | CompoundStep) for s in steps):
-            raise InputError(f"step={step!r} must be a PyMC step method, such as pm.NUTS([psi])")
-        self._step = CompoundStep(steps) if len(steps) != 1 else steps[0]
-        self._density, self._adaptation = saem.density, saem.adaptation
-        given, wanted = {v.name for v in self._step.vars}, set(saem.density.effects.shapes)
-        if given != wanted:
-            raise InputError(
-                f"step= moves {sorted(given)}, but it must move the random effects and nothing "
-                f"else; give it exactly {[rv.name for rv in saem.density.structure.effects]}"
-            )
+        self._step, self._density, self._adaptation = step, saem.density, saem.adaptation
         start_chain(self._step, saem.rng.spawn(1)[0], 1000)
         for method in _methods(self._step):
             if hasattr(method, "tune"):
@@ -101,7 +111,9 @@ class StockSteps:
             if hasattr(method, "reset_tuning"):
                 method.reset_tuning()
 
-    def __call__(self, psi: Floats, theta: Floats, proposals: int, gain: float) -> tuple[Floats, float]:
+    def __call__(
+        self, psi: Floats, theta: Floats, proposals: int, gain: float
+    ) -> tuple[Floats, float]:
         density, visited = self._density, []
         if gain < 1:
             self._step.stop_tuning()
@@ -118,4 +130,6 @@ class StockSteps:
 
 
 def _methods(step: Any) -> list[Any]:
-    return [m for part in step.methods for m in _methods(part)] if hasattr(step, "methods") else [step]
+    return (
+        [m for part in step.methods for m in _methods(part)] if hasattr(step, "methods") else [step]
+    )

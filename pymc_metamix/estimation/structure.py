@@ -80,7 +80,9 @@ def _effects(model: pm.Model, random_effects: Any) -> list[Variable]:
         rv = model.values_to_rvs.get(rv, rv) if isinstance(rv, Variable) else None
         if rv not in model.free_RVs:
             name = item if isinstance(item, str) else getattr(item, "name", None) or item
-            behind = sorted(v.name for v in parents(model, [rv]) if v.ndim) if rv is not None else []
+            behind = (
+                sorted(v.name for v in parents(model, [rv]) if v.ndim) if rv is not None else []
+            )
             free = behind or [v.name for v in model.free_RVs]
             raise ModelError(
                 f"{name!r} is not a free random variable of this model; list the variable that "

@@ -47,10 +47,10 @@ class Block:
         """(m, n): the prior correlation of `x` with the runs."""
         return correlation(self.hyper.kernel, cdist(self.scaled(x), self.points, "sqeuclidean"))
 
-    def latent_mean(self, x: Floats) -> Floats:
-        """(m, T)."""
+    def latent_mean(self, x: Floats, among: Integers | slice = slice(None)) -> Floats:
+        """(m, T), or at some positions `among` its columns."""
         features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
-        return features @ self.weights.T
+        return features @ self.weights[among].T
 
     def remaining(self, x: Floats) -> Floats:
         """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""

@@ -148,7 +148,9 @@ def _choose(
     if recipe.nugget is None:
         # Noise passes for roughness, so the smoothest kernel gets another chance with it.
         lengths = np.clip(best.hyper.lengths, runs.spread, 4.0 * runs.spread)
-        trial = fit(replace(best.hyper, kernel=kernels[0], lengths=lengths, nugget=1e-6), noisy=True)
+        trial = fit(
+            replace(best.hyper, kernel=kernels[0], lengths=lengths, nugget=1e-6), noisy=True
+        )
         if trial.loglik > best.loglik + NUGGET_GAIN and trial.error < best.error:
             best = trial
     return best

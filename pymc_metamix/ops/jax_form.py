@@ -53,7 +53,9 @@ def _all_moments(bank: Bank, x: Any, subject: Any, column: Any, variance: bool) 
                 whole[i] = jnp.where(mine if i < 2 else mine[:, None], part, whole[i])
     # JAX cannot raise, and would clamp a bad index in silence.
     valid = jnp.all((subject >= 0) & (subject < x.shape[-2]))
-    return [jnp.where(valid, part, np.nan).reshape(*x.shape[:-2], *part.shape[1:]) for part in whole]
+    return [
+        jnp.where(valid, part, np.nan).reshape(*x.shape[:-2], *part.shape[1:]) for part in whole
+    ]
 
 
 @jax_funcify.register(KrigingMoments)

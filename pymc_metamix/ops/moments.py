@@ -76,7 +76,10 @@ class KrigingMoments(KrigingOp):
             if not isinstance(cotangent.type, DisconnectedType)
         }
         if max(used) > 1:
-            return [grad_not_implemented(self, 0, x, "The emulator has no second derivative"), *rest]
+            return [
+                grad_not_implemented(self, 0, x, "The emulator has no second derivative"),
+                *rest,
+            ]
         full = outputs if len(outputs) == 4 else KrigingMoments()(*inputs)
         by_row = pt.add(*(cotangent[..., None] * full[i + 2] for i, cotangent in used.items()))
         return [sum_by_subject(by_row, subject, x), *rest]
@@ -91,7 +94,9 @@ def sum_by_subject(by_row: Any, subject: Any, x: Any) -> Any:
 
 @node_rewriter([KrigingMoments])
 def drop_unused_moments(fgraph: Any, node: Apply) -> dict[Any, Any] | None:
-    used = {i: out for i, out in zip(node.op.kept, node.outputs, strict=True) if fgraph.clients[out]}
+    used = {
+        i: out for i, out in zip(node.op.kept, node.outputs, strict=True) if fgraph.clients[out]
+    }
     lean = KrigingMoments(variance=bool(used.keys() & {1, 3}), jacobian=bool(used.keys() & {2, 3}))
     if lean == node.op:
         return None

@@ -51,7 +51,7 @@ class Runner:
         self._outputs = None if outputs is None else list(outputs)
         self._reporter = reporter or Reporter()
         self._known: dict[str, Run] = {}
-        self._calls = 0
+        self._calls = self._forgotten = 0
         self._succeeded = False
         self._workers: Borrowed | Processes | None = None
         if executor is not None:
@@ -94,6 +94,12 @@ class Runner:
             returned: Returned | None = None if run.values is None else {**run.values}
             self._adopt(run.request, (returned, run.failure, run.traceback, None))
 
+    def forget(self) -> None:
+        """Free the finished runs. The exact model makes too many to hold, and repeats none."""
+        self._forgotten += len(self.finished)
+        self._known.clear()
+        self.finished.clear()
+
     def starting_pool(self, fit_key: str) -> list[Run]:
         """The runs that the cache held when a fit with this key first started, sorted by key.
 
@@ -107,7 +113,7 @@ class Runner:
 
     def run(self, requests: Sequence[Request], *, planned: int | None = None) -> list[Run]:
         """The runs of a batch, in its order. `planned` is the total for the progress bar."""
-        batch = _Batch(requests, self.finished, planned, self._reporter)
+        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter)
         try:
             if self._reuse is not None:
                 unknown = [each for each in batch.open() if each.key not in self._known]
@@ -179,6 +185,7 @@ class _Batch:
         self,
         requests: Sequence[Request],
         earlier: Sequence[Run],
+        forgotten: int,
         planned: int | None,
         reporter: Reporter,
     ) -> None:
@@ -188,8 +195,8 @@ class _Batch:
         for position, request in enumerate(requests):
             self._open.setdefault(request.key, []).append(position)
         self._reporter = reporter
-        self._total = max(planned or 0, len(earlier) + len(requests))
-        self._done = len(earlier)
+        self._total = max(planned or 0, forgotten + len(earlier) + len(requests))
+        self._done = forgotten + len(earlier)
         self._failed = sum(run.values is None for run in earlier)
         self._show()
 

@@ -1,0 +1,1 @@
+"""Plots of a fit. Each takes optional axes and returns the axes that it drew on."""

@@ -1,0 +1,100 @@
+"""The printed fit, as text and as HTML."""
+
+from html import escape
+from textwrap import fill
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.compat import datasets, mixing
+
+if TYPE_CHECKING:
+    from pymc_metamix.results.fit import Fit
+
+# R-hat and ESS are shown for no more of the random effects' elements than this.
+DIAGNOSED = 60
+
+
+def as_text(fit: "Fit") -> str:
+    tables = [table.to_string() for table in _tables(fit)]
+    problems = [fill(f"Warning: {p}", 100, subsequent_indent="  ") for p in fit._details.problems]
+    return "\n\n".join(["\n".join(_header(fit)), *tables, *problems])
+
+
+def as_html(fit: "Fit") -> str:
+    header = "<br>".join(map(escape, _header(fit)))
+    tables = "".join(table.to_html(border=0, escape=True) for table in _tables(fit))
+    problems = "".join(f"<p><b>Warning:</b> {escape(p)}</p>" for p in fit._details.problems)
+    return f"<div><p>{header}</p>{tables}{problems}</div>"
+
+
+def _header(fit: "Fit") -> list[str]:
+    details, study = fit._details, fit._study
+    what = "Marginal posterior mode" if details.use_priors else "Maximum likelihood"
+    kind = {None: "", "exact": ", exact model"}.get(
+        details.meta_model, f", {details.meta_model} meta-model"
+    )
+    lines = [
+        f"{what} by SAEM{kind}: {'converged' if fit.converged else 'NOT converged'}",
+        f"{details.subjects} subjects, {details.observations} observations",
+        f"log-likelihood {fit.loglik:.2f} (Monte Carlo error {details.loglik_error:.2f}), "
+        f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}",
+    ]
+    if study is not None:
+        dataset = study.study.dataset
+        if censored := sum(
+            np.count_nonzero(rows.censored) for rows in dataset.observations.values()
+        ):
+            lines[1] += f" ({censored} censored)"
+        if dataset.dropped_rows or dataset.dropped_subjects:
+            lines[1] += (
+                f"; left out for having no observation: {_count(dataset.dropped_rows, 'row')}, "
+                f"{_count(dataset.dropped_subjects, 'subject')}"
+            )
+    if fit.emulator is not None:
+        emulators = (
+            list(fit.emulator.values()) if isinstance(fit.emulator, dict) else [fit.emulator]
+        )
+        held, failed = (sum(len(getattr(e, name)) for e in emulators) for name in ("x", "failed"))
+        stages = 1 + max(int(e.stage.max()) for e in emulators)
+        lines.append(
+            f"{_count(fit.runs, 'run')} of the simulator; {_count(len(emulators), 'emulator')} "
+            f"on {held} runs in {_count(stages, 'stage')}"
+            + (f", {failed} failed" if failed else "")
+        )
+        lines.append(
+            f"emulation error at most {fit.emulation_error.max():.2g} standard errors, "
+            f"and {details.loglik_shift:.2g} in the log-likelihood"
+        )
+    elif fit.runs:
+        lines.append(f"{_count(fit.runs, 'run')} of the simulator")
+    posterior = datasets(fit.idata)["posterior"]
+    draws = np.concatenate(
+        [np.reshape(v, (*v.shape[:2], -1)) for v in (posterior[n].values for n in details.effects)],
+        -1,
+    )
+    picked = np.unique(np.linspace(0, draws.shape[-1] - 1, DIAGNOSED).round().astype(int))
+    rhat, ess = np.transpose(
+        [mixing(draws[..., i]) for i in picked if np.ptp(draws[..., i])] or [[np.nan] * 2]
+    )
+    lines.append(f"conditional draws: R-hat at most {rhat.max():.2f}, ESS at least {ess.min():.0f}")
+    return lines
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _tables(fit: "Fit") -> list[pd.DataFrame]:
+    shown = fit.estimates.map(_number)
+    if fit.emulator is not None:
+        shown["emulation error"] = fit.emulation_error.map("{:.3f}".format)
+    shown.loc[fit.estimates["se"] == 0, shown.columns[1:]] = ["fixed"] + [""] * (shown.shape[1] - 2)
+    if fit._study is None:
+        return [shown]
+    return [shown, fit._study.typical_values(fit.estimates).map(_number).replace("NaN", "")]
+
+
+def _number(value: float) -> str:
+    return "NaN" if np.isnan(value) else f"{value:.4g}"

@@ -1,0 +1,96 @@
+"""Choosing a batch of runs: each in turn where it most lowers the error under the subjects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.study.design.cloud import Cloud, Resolution, output_spread
+from pymc_metamix.study.design.held_out import error_shapes
+from pymc_metamix.study.design.pool import Pool
+
+# Candidates are the cloud's points, and the same points this much further from its centre: a
+# run just outside turns extrapolation into interpolation.
+OUTWARD = 1.3
+CANDIDATES = 240
+
+
+class _Choice:
+    """One emulator's candidates, with the conditional covariances that a run would change."""
+
+    def __init__(
+        self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None
+    ) -> None:
+        points = cloud.points[:: -(-2 * len(cloud.points) // CANDIDATES)]
+        outer = cloud.centre + OUTWARD * (points - cloud.centre)
+        candidates = np.vstack([points, np.where(cloud.adjustable, outer, points)])
+        candidates = np.where(cloud.adjustable, np.clip(candidates, *region.T), candidates)
+        candidates = np.unique(np.clip(candidates, *pool.limits.T), axis=0)
+        known = {row.tobytes() for row in (*pool.x, *pool.failed)}
+        fresh = np.array([row.tobytes() not in known for row in candidates])
+        self.candidates = candidates[fresh & ~pool.fails_at(candidates, reach)]
+        self.picked: list[int] = []
+        self._parts = []
+        emulator = pool.emulator
+        shapes = error_shapes(emulator, cloud, pool.tests)
+        for output, blocks in emulator._blocks.items():
+            size = (shapes[output] ** 2).sum(axis=0)
+            for block in blocks:
+                costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                across = block.remaining_between(cloud.points, self.candidates)
+                among = block.remaining_between(self.candidates, self.candidates)
+                among.flat[:: len(among) + 1] = (
+                    np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
+                )
+                self._parts.append(
+                    (np.sqrt(costs)[:, None] * across, among, 0.1 * block.hyper.nugget)
+                )
+        self._rank()
+
+    def _rank(self) -> None:
+        gains = sum(
+            np.einsum("gc,gc->c", across, across) / np.maximum(among.diagonal(), least)
+            for across, among, least in self._parts
+        )
+        gains = np.append(gains, -0.5)
+        gains[self.picked] = -1.0
+        self.best, self.gain = int(gains.argmax()), float(gains.max())
+
+    def pick(self) -> None:
+        self.picked.append(self.best)
+        for across, among, least in self._parts:
+            weights = among[self.best] / max(among[self.best, self.best], least)
+            across -= np.outer(across[:, self.best], weights)
+            among -= np.outer(among[:, self.best], weights)
+        self._rank()
+
+
+def choose_runs(
+    pools: Sequence[Pool],
+    clouds: Sequence[Cloud | None],
+    count: int,
+    region: Floats,
+    reach: Floats,
+    resolution: Resolution | None,
+) -> list[Floats]:
+    """At most `count` inputs in all, by pool, within `region` (d, 2) and away from failures."""
+    choices = {
+        pool: _Choice(pool, cloud, region, reach, resolution)
+        for pool, cloud in zip(pools, clouds, strict=True)
+        if cloud is not None
+    }
+
+    def urgency(pool: Pool) -> tuple[bool, float]:
+        # An emulator's own opinion of its error counts only once it has been tested.
+        choice = choices[pool]
+        return choice.gain >= 0 and pool.tests is None and len(choice.picked) < 2, choice.gain
+
+    for _ in range(count):
+        choice = choices[max(choices, key=urgency)]
+        if choice.gain < 0:
+            break
+        choice.pick()
+    return [
+        choices[pool].candidates[choices[pool].picked] if pool in choices else pool.x[:0]
+        for pool in pools
+    ]

@@ -1,0 +1,35 @@
+"""Checks of the options that `fit`, `saem` and `refine` share."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Real
+from typing import Any
+
+from pymc_metamix.emulator.checks import whole_number
+from pymc_metamix.errors import InputError
+from pymc_metamix.estimation.schedule import Schedule
+from pymc_metamix.kriging.recipe import Recipe
+
+
+def optional_count(name: str, value: Any, least: int = 1) -> int | None:
+    return None if value is None else whole_number(name, value, least)
+
+
+def checked_schedule(explore: Any, smooth: Any, *, heat: bool = False) -> Schedule:
+    counts = optional_count("explore", explore, 0), optional_count("smooth", smooth, 0)
+    return Schedule(*counts, heat=heat)
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not float(tolerance) > 0:
+        raise InputError(f"tolerance={tolerance!r} must be a positive number of standard errors")
+    return float(tolerance)
+
+
+def checked_recipe(kriging: Any) -> Recipe:
+    known = [field.name for field in fields(Recipe)]
+    if kriging is None:
+        return Recipe()
+    if not isinstance(kriging, Mapping) or not set(kriging) <= set(known):
+        raise InputError(f"kriging={kriging!r} must be a dict with keys among {known}")
+    return Recipe(**kriging)
