@@ -1,0 +1,1 @@
+"""What comes after a fit: individual estimates, predictions, residuals, simulations, bootstrap."""
