@@ -44,9 +44,12 @@ class Reuse:
         self._awaiting_success: list[Entry] = []
         self._awaiting_batch: list[Entry] = []
 
+    def name_fit(self, fit: str) -> None:
+        """Say whose accidents are stored and replayed."""
+        self._fit = self._fit or fit
+
     def pool(self, fit: str) -> list[Entry]:
         """The runs that the cache held when this fit first started."""
-        self._fit = self._fit or fit
         return self._trusted(self._cache.pool(fit))
 
     def begin_batch(self, requests: Sequence[Request]) -> list[Entry]:

@@ -100,12 +100,16 @@ class Runner:
         self._known.clear()
         self.finished.clear()
 
-    def starting_pool(self, fit_key: str) -> list[Run]:
+    def starting_pool(self, fit_key: str, *, wanted: bool = True) -> list[Run]:
         """The runs that the cache held when a fit with this key first started, sorted by key.
 
-        Calling this also names the fit whose timeouts and lost workers are replayed.
+        Calling this also names the fit whose timeouts and lost workers are replayed. Runs
+        that are not `wanted` are not read, which saves the run that would check them.
         """
         if self._reuse is None:
+            return []
+        self._reuse.name_fit(fit_key)
+        if not wanted:
             return []
         entries = sorted(self._reuse.pool(fit_key), key=lambda entry: entry.request.key)
         runs = [self._adopt(entry.request, entry.outcome) for entry in entries]
