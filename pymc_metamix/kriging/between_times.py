@@ -23,6 +23,8 @@ class Stencils(NamedTuple):
     origin: Any  # (m,)
     span: Any  # (m,)
     nodes: Any  # (m, K) those times, as (t - origin) / span
+    left: Any  # (m, K) 1 at the interval's left end, else 0
+    right: Any  # (m, K)
     inverse: Any  # (m, K + L, K + L) of the kriging system, bordered by the trend
 
 
@@ -69,13 +71,21 @@ def stencils(times: Floats, intervals: Integers) -> Stencils:
     origin = times[intervals]
     span = times[index[:, -1]] - times[index[:, 0]]
     nodes = (times[index] - origin[:, None]) / span[:, None]
-    order = _order(size)
+    left, right = (1.0 * (index == end[:, None]) for end in (intervals, intervals + 1))
+    return Stencils(index, origin, span, nodes, left, right, _inverse(nodes, _order(size)))
+
+
+def _inverse(nodes: Floats, order: int) -> Floats:
+    """Through contrasts that annihilate the trend, so that polynomials stay exact when times that
+    nearly repeat make part of the system vanish in rounding."""
+    k = _kernel(nodes[:, :, None] - nodes[:, None, :], order)
     trend = nodes[..., None] ** np.arange(order)
-    system = np.zeros((len(intervals), size + order, size + order))
-    system[:, :size, :size] = _kernel(nodes[:, :, None] - nodes[:, None, :], order)
-    system[:, :size, size:] = trend
-    system[:, size:, :size] = trend.transpose(0, 2, 1)
-    return Stencils(index, origin, span, nodes, np.linalg.pinv(system, rcond=1e-15, hermitian=True))
+    contrasts = np.linalg.qr(trend, mode="complete")[0][..., order:]
+    among = np.linalg.pinv(contrasts.mT @ k @ contrasts, rcond=1e-7, hermitian=True)
+    precision = contrasts @ among @ contrasts.mT
+    least_squares = np.linalg.pinv(trend).mT
+    border = least_squares - precision @ (k @ least_squares)
+    return np.block([[precision, border], [border.mT, -border.mT @ k @ border]])
 
 
 def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
@@ -84,23 +94,29 @@ def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
     For a curve's values v at the stencil's times, the value at t is weights . v and its variance
     is v' matrix v. Written with operators alone, so that it serves arrays and tensors.
     """
-    order = _order(size)
-    at = (t - stencil.origin) / stencil.span
-    k = _kernel(at[:, None] - stencil.nodes, order)
-    solution = (stencil.inverse[:, :, :size] * k[:, None, :]).sum(axis=-1)
-    solution = solution + stencil.inverse[:, :, size]
-    for power in range(1, order):
-        solution = solution + stencil.inverse[:, :, size + power] * at[:, None] ** power
-    weights = solution[:, :size]
-    remaining = -(weights * k).sum(axis=-1) - solution[:, size]
-    for power in range(1, order):
-        remaining = remaining - solution[:, size + power] * at**power
-    return weights, stencil.inverse[:, :size, :size] * (remaining / (size - order))[:, None, None]
+    order, nodes, inverse = _order(size), stencil.nodes, stencil.inverse
+    at, end = (t - stencil.origin) / stencil.span, (nodes * stencil.right).sum(axis=-1)
+    # Uneven times make the system ill-conditioned. Solving only for the departure from a straight
+    # line between the interval's ends keeps both ends exact.
+    share = (at / end)[:, None]
+    line = (1.0 - share) * stencil.left + share * stencil.right
+    k = _kernel(at[:, None] - nodes, order)
+    of_line = (1.0 - share) * _kernel(nodes, order) + share * _kernel(end[:, None] - nodes, order)
+    departure = (inverse[:, :, :size] * (k - of_line)[:, None, :]).sum(axis=-1)
+    remaining = (line * (of_line - 2.0 * k)).sum(axis=-1)
+    if order == 3:
+        bend = at * (at - end)
+        departure = departure + inverse[:, :, -1] * bend[:, None]
+        remaining = remaining - departure[:, -1] * bend
+    remaining = remaining - (departure[:, :size] * (k - of_line)).sum(axis=-1)
+    # The scale rests on three degrees of freedom at most, so the error is Student's t. Its
+    # variance is then the whole sum of squares, not the mean square.
+    return line + departure[:, :size], inverse[:, :size, :size] * remaining[:, None, None]
 
 
 def combine(weights: Any, matrix: Any, mean: Any, variance: Any) -> tuple[Any, Any, Any]:
     """From moments (..., m, K) at the stencils: the mean, its variance, and time's part of that."""
-    centred = mean - mean[..., :1]
+    centred = mean - mean[..., 0, None]
     # Rounding can leave the form just below zero on one of the emulator's own times.
     from_time = abs(((matrix * centred[..., None, :]).sum(axis=-1) * centred).sum(axis=-1))
     total = (weights**2 * variance).sum(axis=-1) + from_time

@@ -46,9 +46,15 @@ class Recipe:
                 "or None to estimate it"
             )
         if self.lengthscales is not None:
-            lengths = np.atleast_1d(np.asarray(self.lengthscales, dtype=float))
+            try:
+                lengths = np.atleast_1d(np.asarray(self.lengthscales, dtype=float))
+            except (TypeError, ValueError):
+                lengths = np.array([np.nan])
             if lengths.ndim > 1 or not (np.isfinite(lengths) & (lengths > 0)).all():
-                raise InputError(f"lengthscales={self.lengthscales!r} must be positive numbers")
+                raise InputError(
+                    f"lengthscales={self.lengthscales!r} must be one positive number, or one for "
+                    "each input in their order"
+                )
             object.__setattr__(self, "lengthscales", tuple(lengths.tolist()))
 
     @property

@@ -5,18 +5,22 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
 from pymc_metamix.ops.packing import HEADER, ROW
 
 # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-native = numba.njit(cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+native = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
+# For what only compiled code calls: no entry point for Python has to be compiled.
+inner = register_jitable(no_cfunc_wrapper=True, **_OPTIONS)
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
 TILE = 64
 
 
-@native
+@inner
 def read_block(packed: Any, b: int) -> Any:
     d = int(packed[4])
     row = HEADER + 4 * int(packed[3]) + ROW * b
@@ -44,7 +48,7 @@ def read_block(packed: Any, b: int) -> Any:
     )
 
 
-@native
+@inner
 def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
     """Fill `k` and `decay`, as `kriging.kernels` defines them, for `u` against `points` (d, n)."""
     n = points.shape[1]
@@ -67,7 +71,7 @@ def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
         decay[j] = (5.0 / 3.0) * (1.0 + s) * e if kernel == 1 else 3.0 * e
 
 
-@native
+@inner
 def dot(a: Any, b: Any) -> float:
     total = 0.0
     for j in range(len(a)):
@@ -75,7 +79,7 @@ def dot(a: Any, b: Any) -> float:
     return total
 
 
-@native
+@inner
 def _trend(degree: int, u: Any, beta: Any, slope: Any) -> float:
     """The trend's value at `u`; its gradient is written to `slope`."""
     d = len(u)
@@ -178,7 +182,7 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, jaco
     return mean, var, dmean, dvar
 
 
-@native
+@inner
 def against_runs(x: Any, packed: Any, b: int) -> Any:
     """For `x` (N, d): u (d, N), the whitened correlations with block b's runs, and their decay."""
     centre, lengths, points, whitener, _, _, kernel, _, _ = read_block(packed, b)

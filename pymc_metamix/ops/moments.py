@@ -9,7 +9,9 @@ import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
+from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from pymc_metamix.ops import loops
 from pymc_metamix.ops.base import KrigingOp
@@ -34,8 +36,6 @@ class KrigingMoments(KrigingOp):
         self.variance, self.jacobian = variance, jacobian
         # Positions in `Moments` of this Op's outputs.
         self.kept = [i for i, on in enumerate((1, variance, jacobian, variance & jacobian)) if on]
-        outputs = ",".join("(r)" if i < 2 else "(r,d)" for i in self.kept)
-        self.gufunc_signature = f"(n,d),(r),(r),(p)->{outputs}"
 
     def make_node(self, x: Any, subject: Any, column: Any, packed: Any) -> Apply:
         x = pt.cast(x, "float64")
@@ -90,6 +90,24 @@ def sum_by_subject(by_row: Any, subject: Any, x: Any) -> Any:
     # With subjects first, this is the simple indexing that every backend has a fast form for.
     zeros = pt.moveaxis(pt.zeros_like(x), -2, 0)
     return pt.moveaxis(pt.inc_subtensor(zeros[subject], pt.moveaxis(by_row, -2, 0)), 0, -2)
+
+
+@_vectorize_node.register(KrigingMoments)
+def _vectorize(op: KrigingMoments, node: Apply, *inputs: Any) -> Any:
+    x, subject, column, packed = inputs
+    if packed.ndim > 1:
+        return vectorize_node_fallback(op, node, *inputs)
+    if subject.ndim == column.ndim == 1:
+        return op.make_node(*inputs)
+    # Each set has rows of its own (a lag time does that), so all become rows of one large set.
+    own_axes = tuple(range(-node.inputs[0].ndim + 1, -1))
+    subject, column = (pt.expand_dims(index, own_axes) for index in (subject, column))
+    *batch, count, d = tuple(x.shape)
+    first = count * pt.arange(x.size // (count * d)).reshape((*batch, 1))
+    point = pt.switch((subject >= 0) & (subject < count), first + subject, -1)
+    point, column = pt.broadcast_arrays(point, column)
+    flat = op.make_node(x.reshape((-1, d)), point.ravel(), column.ravel(), packed).outputs
+    return [out.reshape((*point.shape, *tuple(out.shape)[1:])) for out in flat]
 
 
 @node_rewriter([KrigingMoments])

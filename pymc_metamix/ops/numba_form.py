@@ -7,41 +7,52 @@ from sys import modules
 from typing import Any
 
 import numpy as np
+from numba import boolean, float64, int64
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_metamix.ops import loops, packing
+from pymc_metamix.kriging import transforms
+from pymc_metamix.ops import linking, loops, packing
 from pymc_metamix.ops.correlation import KrigingCorrelation, KrigingCorrelationPullback
 from pymc_metamix.ops.moments import KrigingMoments
+
+X, INDEX, PACKED = float64[:, :, ::1], int64[::1], float64[::1]
 
 
 @cache
 def _version() -> int:
     """PyTensor's cache does not look at source, so its key must change when ours does."""
-    source = "".join(getsource(module) for module in (loops, packing, modules[__name__]))
+    sources = linking, loops, packing, transforms, modules[__name__]
+    source = "".join(map(getsource, sources))
     return int(sha256(source.encode()).hexdigest()[:12], 16)
+
+
+@cache
+def _linked(function: Any, *arguments: Any) -> Any:
+    return linking.by_symbol(function, arguments, _version())
 
 
 @numba_njit
 def _sets(x: Any) -> Any:
     sets = 1
-    for size in x.shape[:-2]:
-        sets *= size
-    return x.copy().reshape(sets, x.shape[-2], x.shape[-1])
+    for axis in range(x.ndim - 2):
+        sets *= x.shape[axis]
+    return np.ascontiguousarray(x).reshape(sets, x.shape[-2], x.shape[-1])
 
 
 @register_funcify_default_op_cache_key(KrigingMoments)
 def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
     variance, jacobian = op.variance, op.jacobian
+    moments = _linked(loops.moments, X, INDEX, INDEX, PACKED, boolean, boolean)
 
     @numba_njit
     def kriging_moments(x: Any, subject: Any, column: Any, packed: Any) -> Any:
-        mean, var, dmean, dvar = loops.moments(
+        mean, var, dmean, dvar = moments(
             _sets(x),
-            subject.copy(),
-            column.copy(),
+            np.ascontiguousarray(subject),
+            np.ascontiguousarray(column),
             np.ascontiguousarray(packed),
-            np.bool_(variance),
-            np.bool_(jacobian),
+            variance,
+            jacobian,
         )
         rows = (*x.shape[:-2], len(subject))
         by_input = (*rows, x.shape[-1])
@@ -63,9 +74,11 @@ def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
 
 @register_funcify_default_op_cache_key(KrigingCorrelation)
 def _correlation(op: KrigingCorrelation, node: Any, **kwargs: Any) -> tuple[Any, int]:
+    remaining_correlation = _linked(loops.remaining_correlation, X, PACKED)
+
     @numba_njit
     def kriging_correlation(x: Any, packed: Any) -> Any:
-        out = loops.remaining_correlation(_sets(x), np.ascontiguousarray(packed))
+        out = remaining_correlation(_sets(x), np.ascontiguousarray(packed))
         return out.reshape(x.shape[:-2] + out.shape[1:])
 
     return kriging_correlation, _version()
@@ -73,11 +86,13 @@ def _correlation(op: KrigingCorrelation, node: Any, **kwargs: Any) -> tuple[Any,
 
 @register_funcify_default_op_cache_key(KrigingCorrelationPullback)
 def _pullback(op: KrigingCorrelationPullback, node: Any, **kwargs: Any) -> tuple[Any, int]:
+    pullback = _linked(loops.correlation_pullback, X, float64[:, :, :, ::1], PACKED)
+
     @numba_njit
     def kriging_correlation_pullback(x: Any, cotangent: Any, packed: Any) -> Any:
         sets = _sets(x)
-        by_set = cotangent.copy().reshape((len(sets), *cotangent.shape[-3:]))
-        out = loops.correlation_pullback(sets, by_set, np.ascontiguousarray(packed))
+        by_set = np.ascontiguousarray(cotangent).reshape((len(sets), *cotangent.shape[-3:]))
+        out = pullback(sets, by_set, np.ascontiguousarray(packed))
         return out.reshape(x.shape)
 
     return kriging_correlation_pullback, _version()

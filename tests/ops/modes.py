@@ -1,0 +1,10 @@
+"""Evaluating graphs without a compiler, where compiling is not what is tested."""
+
+import pytensor
+import pytest
+
+
+@pytest.fixture
+def interpreted():
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
