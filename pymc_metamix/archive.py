@@ -1,5 +1,6 @@
 """The container of saved emulators and fits: a zip of one JSON document and its .npy arrays."""
 
+import io
 import json
 import os
 import zipfile
@@ -73,15 +74,14 @@ def read_archive(path: str | PathLike[str], kind: str, newest: int, build: Calla
             def fetch(entry: dict[str, Any]) -> Any:
                 if entry.keys() != {"$array"}:
                     return entry
-                with archive.open(entry["$array"]) as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read()  # The checksum is compared at the member's end.
-                    return array
+                # Read whole, so that the checksum is compared before a header is believed.
+                member = io.BytesIO(archive.read(entry["$array"]))
+                return np.lib.format.read_array(member, allow_pickle=False)
 
             return build(json.loads(text, object_hook=fetch)["content"])
     except (StorageError, FileNotFoundError):
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise StorageError(
             f"{foreign}, or it is truncated or damaged ({error}); copy or save it again."
         ) from error

@@ -10,6 +10,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Constant
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -23,6 +24,11 @@ from pymc_metamix.errors import InputError
 # An S-step costs rows * size^2, where size counts the rows that are correlated with each other.
 MAX_SUBJECTS = 300
 MAX_CORRELATED_ROWS = 1000
+_LIMITS = (
+    f"The complete meta-model takes at most {MAX_SUBJECTS} subjects and {MAX_CORRELATED_ROWS} rows "
+    "that are correlated with each other (those at one time, or all of them when times are pm.Data "
+    "or lie between the emulator's own)"
+)
 
 
 class Parameters(NamedTuple):
@@ -150,10 +156,8 @@ CompleteLogNormal = _distribution(CompleteLogRV)
 def check_size(subjects: int, correlated_rows: int) -> None:
     if subjects > MAX_SUBJECTS or correlated_rows > MAX_CORRELATED_ROWS:
         raise InputError(
-            f"The complete meta-model takes at most {MAX_SUBJECTS} subjects and "
-            f"{MAX_CORRELATED_ROWS} rows that are correlated with each other (those at one time, or "
-            "all of them when times are pm.Data or lie between the emulator's own); here there "
-            f"are {subjects} and {correlated_rows}. Use meta_model='intermediate'."
+            f"{_LIMITS}; here there are {subjects} and {correlated_rows}. "
+            "Use meta_model='intermediate'."
         )
 
 
@@ -166,7 +170,12 @@ def complete_parameters(rows: Rows, mean: Any, stretch: Any, sigma: Any) -> Para
     if rows.weights is None and isinstance(rows.column, Constant):
         slots = pt.as_tensor(independent_sets(rows.column.data))
     else:
-        slots = pt.arange(rows.subject.shape[0])[None]
+        size = rows.subject.shape[0]
+        slots = pt.arange(size)[None]
+        if rows.subject.type.shape[0] is None:
+            # `pm.set_data` can bring more rows than were checked.
+            refuse = CheckAndRaise(InputError, f"{_LIMITS}. Use meta_model='intermediate'.")
+            slots = refuse(slots, size <= MAX_CORRELATED_ROWS)
     ones = pt.ones_like(mean)
     private = 0.0 if rows.variance_from_time is None else rows.variance_from_time
     return Parameters(

@@ -61,6 +61,10 @@ class EmulatedNormal(Continuous):
             )
         if not isinstance(sigma, Variable):
             sigma = numbers("sigma", sigma)
+            if not (sigma > 0).all():
+                raise InputError(f"sigma must be positive; got {sigma.min()}")
+        if time is not None and (times := _known(time)) is not None:
+            emulator._timeline.check(numbers("time", times))
         if subject is None:
             if meta_model == "complete":
                 raise InputError("The complete meta-model needs rows: pass subject= and time=")
@@ -69,13 +73,18 @@ class EmulatedNormal(Continuous):
         else:
             psi = emulator._tensor(psi)
             subject, time = _checked_rows(psi, subject, time, kwargs.get("shape"))
+            index = _known(subject)
+            if index is not None:
+                _check_sigma(sigma, len(index))
+                if meta_model == "complete" and index.max(initial=0) >= complete.MAX_SUBJECTS:
+                    complete.check_size(int(index.max()) + 1, len(index))
             rows = emulator._rows(psi, subject, time, output)
             mean, variance = rows.mean, rows.variance
         if meta_model != "complete":
             variance = variance if meta_model == "intermediate" else np.float64(0.0)
             return IndependentNormal.dist(mean, variance, sigma, **kwargs)
         parameters = complete.complete_parameters(rows, mean, 1.0, sigma)
-        if (index := _known(subject)) is not None:
+        if index is not None:
             size = parameters.slots.type.shape[1] or len(index)
             complete.check_size(len(np.unique(index)), size)
         return complete.CompleteNormal.dist(*parameters, **kwargs)
@@ -98,6 +107,15 @@ def _subjects(psi: TensorVariable) -> int | None:
         if len(lengths) == 2 and all(hasattr(v, "get_value") for v in lengths):
             return int(psi.owner.op.size_param(psi.owner).eval(mode="FAST_COMPILE")[0])
     return None
+
+
+def _check_sigma(sigma: Any, rows: int) -> None:
+    shape = sigma.type.shape if isinstance(sigma, Variable) else sigma.shape
+    if shape not in ((), (1,), (None,), (rows,)):
+        raise InputError(
+            f"sigma has shape {shape}; give one value, or one for each row ({rows}), "
+            "such as sigma[subject]"
+        )
 
 
 def _checked_rows(psi: TensorVariable, subject: Any, time: Any, shape: Any) -> tuple[Any, Any]:

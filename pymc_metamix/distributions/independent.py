@@ -86,10 +86,14 @@ def _distribution(kind: type[IndependentRV]) -> type[Continuous]:
 
         def logcdf(value: Any, mean: Any, variance: Any, sigma: Any) -> Any:
             logcdf = normal_lcdf(mean, pt.sqrt(variance + sigma**2), kind.gaussian(value))
+            if kind.on_log_scale:
+                logcdf = pt.switch(value > 0, logcdf, -np.inf)
             return check_parameters(logcdf, sigma > 0, msg="sigma > 0")
 
         def logccdf(value: Any, mean: Any, variance: Any, sigma: Any) -> Any:
             logccdf = normal_lccdf(mean, pt.sqrt(variance + sigma**2), kind.gaussian(value))
+            if kind.on_log_scale:
+                logccdf = pt.switch(value > 0, logccdf, 0.0)
             return check_parameters(logccdf, sigma > 0, msg="sigma > 0")
 
     return Independent

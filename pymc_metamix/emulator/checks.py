@@ -11,6 +11,9 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
 from pymc_metamix.simulation.runs import SINGLE
 
+# The name of a design's index.
+RUN = "run"
+
 
 def numbers(name: str, value: Any) -> Floats:
     """A new array of floats."""
@@ -75,6 +78,10 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
     times = checked_times(times)
     if len(np.unique(times)) < len(times):
         raise InputError("times has repeated values; give each time once, with one column of y")
+    if isinstance(inputs, str):
+        inputs = [inputs]
+    if inputs is None or RUN not in inputs:
+        x = _indexed_by_run(x)
     if inputs is None and isinstance(x, pd.DataFrame):
         inputs = [str(name) for name in x.columns]
     elif inputs is None:
@@ -93,7 +100,7 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
     values = {}
     for output, table in (y if isinstance(y, Mapping) else {SINGLE: y}).items():
         label = "y" if output == SINGLE else f"y[{output!r}]"
-        array = numbers(label, _aligned(label, table, x))
+        array = numbers(label, _by_time(_aligned(label, _indexed_by_run(table), x), times))
         if array.ndim == 1 and len(times) == 1:
             array = array[:, None]
         if array.shape != (len(points), len(times)):
@@ -110,6 +117,26 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
     if not values:
         raise InputError("y has no outputs; give an array, or a dict of arrays")
     return tuple(inputs), points, values, np.sort(times)
+
+
+def _indexed_by_run(table: Any) -> Any:
+    """A design that went through a file has its index as a column, which is no input."""
+    if isinstance(table, pd.DataFrame) and RUN in table and table[RUN].dtype.kind in "iu":
+        return table.set_index(RUN)
+    return table
+
+
+def _by_time(y: Any, times: Floats) -> Any:
+    """Columns that are labelled with the times are matched by label. A pivot may reorder them."""
+    if not isinstance(y, pd.DataFrame) or y.columns.equals(pd.RangeIndex(y.shape[1])):
+        return y
+    try:
+        labels = np.array(y.columns, dtype=float)
+    except (TypeError, ValueError):
+        return y
+    if not np.array_equal(np.sort(labels), np.sort(times)):
+        return y
+    return y.iloc[:, pd.Index(labels).get_indexer(times)]
 
 
 def _aligned(label: str, y: Any, x: Any) -> Any:

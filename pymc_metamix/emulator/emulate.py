@@ -44,7 +44,7 @@ def design(
         Recipe().check_size(runs, len(names), 1)
     unit = space_filling(runs, len(names), method, generator(random_seed))
     points = box[:, 0] + unit * (box[:, 1] - box[:, 0])
-    return pd.DataFrame(points, columns=list(names)).rename_axis("run")
+    return pd.DataFrame(points, columns=list(names)).rename_axis(checks.RUN)
 
 
 def emulate(

@@ -66,7 +66,9 @@ class Emulator:
     _recipe: Recipe = field(default_factory=Recipe)
 
     def __post_init__(self) -> None:
-        for array in (self.times, self.x, self.stage, self.bounds, *self._values.values()):
+        for array in (self.times, self.x, self.stage, self.bounds, self.failed):
+            array.setflags(write=False)
+        for array in self._values.values():
             array.setflags(write=False)
 
     @classmethod
@@ -101,6 +103,7 @@ class Emulator:
         if values.keys() != self._values.keys():
             wanted = f"a dict with {list(self.outputs)}" if self.outputs else "one array"
             raise InputError(f"y must have the emulator's outputs: {wanted}")
+        ends = np.vstack([self.bounds.T, points])
         return trained(
             self.inputs,
             self.times,
@@ -108,6 +111,7 @@ class Emulator:
             {output: np.vstack([old, values[output]]) for output, old in self._values.items()},
             self._recipe,
             stage=np.append(self.stage, np.full(len(points), self.stage.max() + 1)),
+            bounds=np.column_stack([ends.min(axis=0), ends.max(axis=0)]),
             failed=self.failed,
         )
 
@@ -242,6 +246,10 @@ class Emulator:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_timeline"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def _output(self, output: str | None) -> str:
         if output is None and len(self._values) == 1:
             return next(iter(self._values))
@@ -261,7 +269,10 @@ class Emulator:
         elif isinstance(x, Mapping):
             if missing := [name for name in self.inputs if name not in x]:
                 raise InputError(f"x lacks the inputs {missing}; it has {list(x)}")
-            x = pt.stack(pt.broadcast_arrays(*(pt.as_tensor(x[n]) for n in self.inputs)), axis=-1)
+            parts = [
+                x[n] if isinstance(x[n], Variable) else checks.numbers(n, x[n]) for n in self.inputs
+            ]
+            x = pt.stack(pt.broadcast_arrays(*map(pt.as_tensor, parts)), axis=-1)
         x = pt.as_tensor(x)
         checks.check_width(x.type.shape, self.inputs)
         return x

@@ -1,13 +1,17 @@
-"""An emulator as the content of an archive. docs/formats.md describes it."""
+"""An emulator as the content of an archive. docs/emulator.md describes it."""
 
 from dataclasses import asdict
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from pymc_metamix.archive import read_archive, write_archive
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.kriging.block import Block, Hyperparameters
+from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.trends import trend_size
 
 VERSION = 1
 _ARRAYS = ("times", "x", "stage", "bounds", "failed")
@@ -49,10 +53,33 @@ def emulator_from(content: dict[str, Any]) -> Emulator:
         return Block(hyper, **{name: entry[name] for name in _BLOCK})
 
     outputs = content["outputs"]
-    return Emulator(
+    emulator = Emulator(
         inputs=tuple(content["inputs"]),
         **{name: content[name] for name in _ARRAYS},
         _values={output["name"]: output["y"] for output in outputs},
         _blocks={output["name"]: [block(b) for b in output["blocks"]] for output in outputs},
         _recipe=Recipe(**content["recipe"]),
     )
+    _check_shapes(emulator)
+    return emulator
+
+
+def _check_shapes(emulator: Emulator) -> None:
+    """The compiled loops trust these sizes."""
+    d = len(emulator.inputs)
+    for blocks in emulator._blocks.values():
+        columns = sorted(int(j) for block in blocks for j in block.columns)
+        if columns != list(range(len(emulator.times))):
+            raise ValueError("the blocks do not cover the times")
+        for block in blocks:
+            hyper, n, width = block.hyper, len(block.runs), len(block.columns)
+            expected = [
+                (hyper.lengths, (d,)),
+                (block.centre, (d,)),
+                (block.points, (n, d)),
+                (block.whitener, (n, n)),
+                (block.weights, (width, n + trend_size(hyper.degree, d))),
+                (block.variance, (width,)),
+            ]
+            if hyper.kernel not in KERNELS or any(np.shape(a) != shape for a, shape in expected):
+                raise ValueError("a block's parts do not fit together")

@@ -20,10 +20,10 @@ class Timeline:
     def __init__(self, times: Floats, curves: Callable[[], Floats]) -> None:
         self.times, self._curves = times, curves
         self._size = min(between_times.WIDTH, len(times))
-        # Enough for times that went through single precision.
-        self._slack = 1e-7 * np.abs(times).max()
+        # Enough for times that went through single precision, unless they are far from zero.
+        self._slack = min(1e-7 * np.abs(times).max(), 1e-5 * (np.ptp(times) or np.inf))
         self._way_out = (
-            f"the emulator covers times from {times[0]:g} to {times[-1]:g} and does not "
+            f"the emulator covers times from {times[0]:.12g} to {times[-1]:.12g} and does not "
             "extrapolate; make one whose times reach that far"
         )
 
@@ -31,11 +31,17 @@ class Timeline:
     def _clock(self) -> Clock:
         return between_times.choose_clock(self.times, self._curves())
 
+    def _covers(self, t: Any) -> Any:
+        return (t >= self.times[0] - self._slack) & (t <= self.times[-1] + self._slack)
+
+    def check(self, t: Floats) -> None:
+        outside = ~self._covers(t)
+        if outside.any():
+            raise InputError(f"Time {t[outside][0]:.12g} was asked for, but {self._way_out}")
+
     def locate(self, t: Floats) -> tuple[Any, Any, Any]:
         times = self.times
-        outside = ~((t >= times[0] - self._slack) & (t <= times[-1] + self._slack))
-        if outside.any():
-            raise InputError(f"Time {t[outside][0]:g} was asked for, but {self._way_out}")
+        self.check(t)
         nearest = np.searchsorted(0.5 * (times[1:] + times[:-1]), t)
         if (np.abs(times[nearest] - t) <= 1e-12 * np.ptp(times)).all() or len(times) == 1:
             return nearest, None, None
@@ -46,10 +52,14 @@ class Timeline:
 
     def locate_tensor(self, t: Any) -> tuple[Any, Any, Any]:
         times = self.times
-        inside = pt.all((t >= times[0] - self._slack) & (t <= times[-1] + self._slack))
-        t = CheckAndRaise(InputError, f"A time is out of range: {self._way_out}")(t, inside)
+        inside = self._covers(t)
+        # JAX drops the check, and must then give NaN rather than an extrapolation.
+        t = CheckAndRaise(InputError, f"A time is out of range: {self._way_out}")(
+            pt.switch(inside, t, np.nan), pt.all(inside)
+        )
         if len(times) == 1:
-            return (t > np.inf).astype("int64"), None, None
+            one = pt.switch(pt.isnan(t), t, 1.0)[:, None]
+            return pt.zeros_like(one, dtype="int64"), one, pt.zeros_like(one)[:, None]
         interval = (t[:, None] >= times[1:-1]).sum(axis=1)
         table = between_times.stencils(self._clock.read(times), np.arange(len(times) - 1))
         stencil = Stencils(*(pt.as_tensor(part)[interval] for part in table))

@@ -1,0 +1,1 @@
+from tests.ops.modes import interpreted  # noqa: F401

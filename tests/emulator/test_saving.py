@@ -1,0 +1,133 @@
+import errno
+import os
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pymc_metamix as pmm
+from pymc_metamix.archive import write_archive
+from pymc_metamix.emulator.saving import VERSION, emulator_content
+from tests.emulator.made import curves, first_order, inside, rough, two_outputs
+from tests.problems import PAPER_RECIPE
+
+X = inside(5, 0)
+FORMAT_1 = Path(__file__).parents[1] / "formats" / "emulator-v1.zip"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "emulator.zip"
+
+
+@pytest.mark.parametrize(
+    "make", [first_order, two_outputs, lambda: first_order(25, **PAPER_RECIPE)]
+)
+def test_round_trip_is_exact(make, path):
+    emulator = make()
+    emulator.save(path)
+    loaded = pmm.Emulator.load(str(path))
+    assert repr(loaded) == repr(emulator)
+    assert loaded.hyperparameters.equals(emulator.hyperparameters)
+    assert loaded._recipe == emulator._recipe
+    for name in ("times", "x", "stage", "bounds", "failed"):
+        assert_array_equal(getattr(loaded, name), getattr(emulator, name), strict=True)
+    for output in emulator.outputs or [None]:
+        for t in (None, 1.7):
+            assert_array_equal(*(e.predict(X, t, output=output) for e in (loaded, emulator)))
+        assert_array_equal(*(e.leave_one_out(output=output) for e in (loaded, emulator)))
+
+
+def test_a_loaded_emulator_extends_with_its_own_options(path):
+    rough().save(path)
+    extended = [e.extend(X, curves(X)) for e in (pmm.Emulator.load(path), rough())]
+    assert_array_equal(*(e.predict(inside(5, 1)) for e in extended))
+
+
+def test_format_1_is_still_read():
+    """The file holds eight runs of exp(-k t) and 1 - exp(-k t), k from 0.1 to 1."""
+    emulator = pmm.Emulator.load(FORMAT_1)
+    assert (emulator.inputs, emulator.outputs) == (("k",), ("left", "gone"))
+    assert_array_equal(emulator.times, [1, 2, 4])
+    assert_allclose(emulator.predict([0.5], output="left")[0], np.exp([-0.5, -1, -2]), atol=1e-3)
+    when_saved = [
+        [0.393505408, 0.6322236399, 0.8649178349],
+        [4.698659029e-08, 3.15877162e-07, 1.269060255e-06],
+    ]
+    assert_allclose(emulator.predict([0.5], output="gone"), when_saved, rtol=1e-8)
+
+
+def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
+    rough().save(path)
+    before = path.read_bytes()
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(pmm.StorageError, match="No space left"):
+        first_order().save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_places_that_cannot_be_used(path):
+    for place in (path / "below", path.parent):
+        with pytest.raises(pmm.StorageError, match="Could not write"):
+            rough().save(place)
+    with pytest.raises(FileNotFoundError):
+        pmm.Emulator.load(path)
+    with pytest.raises(pmm.StorageError, match="Could not read"):
+        pmm.Emulator.load(path.parent)
+
+
+def test_a_truncated_file(path):
+    whole = FORMAT_1.read_bytes()
+    for size in range(0, len(whole), 97):
+        path.write_bytes(whole[:size])
+        with pytest.raises(pmm.StorageError, match="truncated"):
+            pmm.Emulator.load(path)
+
+
+def test_a_changed_byte_is_refused_or_harmless(path):
+    whole, expected = FORMAT_1.read_bytes(), pmm.Emulator.load(FORMAT_1)
+    for at in range(0, len(whole), 11):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1 << at % 8]) + whole[at + 1 :])
+        try:
+            loaded = pmm.Emulator.load(path)
+        except pmm.StorageError:
+            continue
+        for output in expected.outputs:
+            assert_array_equal(*(e.predict([0.5], output=output) for e in (loaded, expected)))
+
+
+def test_foreign_files(path):
+    path.write_bytes(pickle.dumps(rough().x))
+    with pytest.raises(pmm.StorageError, match="not a saved emulator"):
+        pmm.Emulator.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("other.txt", "")
+    with pytest.raises(pmm.StorageError, match="not a saved emulator"):
+        pmm.Emulator.load(path)
+    write_archive(path, "fit", 1, {})
+    with pytest.raises(pmm.StorageError, match=r"use Fit\.load"):
+        pmm.Emulator.load(path)
+
+
+def test_a_newer_file(path):
+    write_archive(path, "emulator", VERSION + 1, {})
+    with pytest.raises(pmm.StorageError, match="upgrade"):
+        pmm.Emulator.load(path)
+
+
+@pytest.mark.parametrize("part", ["weights", "whitener", "points", "columns", "lengths", "kernel"])
+def test_parts_that_do_not_fit_together(part, path):
+    content = emulator_content(rough())
+    block = content["outputs"][0]["blocks"][0]
+    block[part] = block[part][:-1]
+    write_archive(path, "emulator", VERSION, content)
+    with pytest.raises(pmm.StorageError, match="damaged"):
+        pmm.Emulator.load(path)
