@@ -14,7 +14,7 @@ LARGEST_TRANSFORMED_SE = 2.5
 @dataclass(frozen=True)
 class Curvature:
     flat: Flags  # (p,): the likelihood hardly changes along the entry
-    ridges: Floats  # (m, p): combinations along which it does not change, one unit of `scale` long
+    ridges: Floats  # (m, p): combinations along which it does not fall, one unit of `scale` long
     weak: Flags  # (p,): its standard error exists, but is too large to mean anything
     scale: Floats  # (p,): each entry's standard error if all others were known; 0 where flat
     covariance: Floats  # (p, p), with the flat entries and the ridges held fixed
@@ -30,16 +30,19 @@ class Curvature:
         return self.flat | self.weak | on_ridge
 
 
-def analyse(assessment: Assessment, largest_se: Floats) -> Curvature:
+def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> Curvature:
+    """Information within `margin` Monte Carlo errors of zero is taken as none."""
     p = len(largest_se)
     diagonal = np.abs(assessment.information.diagonal())
-    flat = diagonal <= np.maximum(largest_se**-2.0, 3.0 * assessment.information_noise(np.eye(p)))
+    flat = diagonal <= np.maximum(
+        largest_se**-2.0, margin * assessment.information_noise(np.eye(p))
+    )
     scale = np.zeros(p)
     scale[~flat] = diagonal[~flat] ** -0.5
     basis = np.diag(scale)[~flat]
     values, vectors = np.linalg.eigh(basis @ assessment.information @ basis.T)
     directions = vectors.T @ basis
-    level = np.abs(values) <= 3.0 * assessment.information_noise(directions) + 1e-11
+    level = np.abs(values) <= margin * assessment.information_noise(directions) + 1e-11
     # Rows of `root` are one standard error long.
     root = directions[~level] / np.sqrt(np.abs(values[~level]))[:, None]
     covariance = root.T @ root
@@ -49,7 +52,7 @@ def analyse(assessment: Assessment, largest_se: Floats) -> Curvature:
     noise = np.einsum("ka,ab,kb->k", judged, assessment.score_noise, judged)
     return Curvature(
         flat=flat,
-        ridges=directions[level],
+        ridges=directions[level | (values < 0)],
         weak=weak,
         scale=scale,
         covariance=covariance,

@@ -5,7 +5,8 @@ Both are on PyMC's unconstrained scale. A density is (C, N + 1); its last column
 that belong to no subject.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class Packing:
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
         self.shapes = dict(shapes)
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes.values())]).tolist()
-        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size: int = ends[-1]
 
     def pack(self, point: Mapping[str, Any], leading: tuple[int, ...] = ()) -> Floats:
@@ -92,6 +93,7 @@ class Density:
             sizes = [term.size for term in self.evaluate(group, psi, theta)]
             self.owners[group] = Ownership([v.name for v in variables], sizes, self.subjects)
         self.observations = int(self.owners["likelihood"].ends[-1])
+        self._in_likelihood = self.uses("likelihood")
         self.transformed = self._find_transformed(theta)
 
     def _find_transformed(self, theta: Floats) -> Flags:
@@ -204,15 +206,22 @@ class Density:
             parts = self._gradients[which]("gradient", self.inputs(psi, theta))
         else:
             parts = None
+
+        def differences(function: Callable[[Floats, Floats], Floats], among: Integers) -> Floats:
+            moves = 0.1 * np.diag(steps)[among]
+            changes = [(function(psi, theta + m) - function(psi, theta - m)).mean() for m in moves]
+            return np.array(changes) / (0.2 * steps[among])
+
         if parts is not None:
             full = np.zeros(len(theta))
             full[self.parameters.entries(which)] = np.concatenate([np.ravel(p) for p in parts])
+            if self.coupled:
+                among = np.intersect1d(entries, self._in_likelihood)
+                full[among] += differences(self.log_ratio, among)
             # The branch that a switch does not take can still put NaN in its gradient.
             if np.isfinite(full[entries]).all():
                 return full[entries]
-        moves = 0.1 * np.diag(steps)[entries]
-        changes = [(self.joint(psi, theta + m) - self.joint(psi, theta - m)).mean() for m in moves]
-        return np.array(changes) / (0.2 * steps[entries])
+        return differences(self.joint, entries)
 
     def probe(self, here: Floats, there: Floats, theta: Floats) -> None:
         """Learn owners from two states (N, D), or raise if subjects turn out to be dependent."""

@@ -11,6 +11,7 @@ from pymc_metamix.estimation.pilot import importance_sample, run_pilot
 from pymc_metamix.estimation.surface import Surface
 
 CHAINS = 8
+WARM_UP = 8
 # If the log ratio to the stand-in scatters by less than this, so do the two models' estimates
 # differ by less, in standard errors; the stand-in's precise importance sample is then the better.
 NEGLIGIBLE_SCATTER = 0.03
@@ -26,7 +27,7 @@ def _draws(saem: Saem, psi: Floats, count: int, power: float = 1.0) -> Floats:
 
 
 def _chains(saem: Saem, power: float = 1.0) -> Floats:
-    return _draws(saem, np.resize(saem.psi, (CHAINS, *saem.psi.shape[1:])), 4, power)[-1]
+    return _draws(saem, np.resize(saem.psi, (CHAINS, *saem.psi.shape[1:])), 2, power)[-1]
 
 
 def dependence_matters(saem: Saem) -> bool:
@@ -44,27 +45,25 @@ def dependence_matters(saem: Saem) -> bool:
 
 
 def joint_surface(saem: Saem, size: int) -> Surface:
-    draws = _draws(saem, _chains(saem), size // 2)
+    draws = _draws(saem, _chains(saem), size + WARM_UP)[WARM_UP:]
     saem.psi = np.resize(draws[-1], saem.psi.shape)
     return Surface(saem.density, saem.roles, saem.theta, ChainSample(draws), joint=True)
 
 
-def coupled_loglik(
-    saem: Saem, stand_in: tuple[float, float] | None, size: int
-) -> tuple[float, float]:
+def coupled_loglik(saem: Saem, stand_in: tuple[float, float] | None) -> tuple[float, float]:
     """The log-likelihood and its error: the stand-in's, plus log E[ratio] by stepping stones."""
     density, theta = saem.density, saem.theta
     if stand_in is None:
         run_pilot(density, saem.roles, theta, saem.steps, saem.adaptation, saem.rng)
-        sample = importance_sample(density, theta, saem.adaptation, size, saem.rng)
+        sample = importance_sample(density, theta, saem.adaptation, 256, saem.rng)
         assessment = assess(Surface(density, saem.roles, theta, sample), saem.steps)
         stand_in = assessment.loglik, assessment.loglik_error
     loglik, variance = stand_in[0], stand_in[1] ** 2
     power, psi = 0.0, _chains(saem, power=0.0)
     while power < 1.0:
-        draws = _draws(saem, psi, 12, power)
-        ratios = np.array([density.log_ratio(state, theta) for state in draws[2:]])
-        stride = min(1.0 - power, max(0.4 / max(np.std(ratios), 1e-12), 0.01))
+        draws = _draws(saem, psi, 5, power)
+        ratios = np.array([density.log_ratio(state, theta) for state in draws[1:]])
+        stride = min(1.0 - power, max(0.7 / max(np.std(ratios), 1e-12), 0.01))
         by_chain = log_sum_exp(stride * ratios) - np.log(len(ratios))
         loglik += float(log_sum_exp(by_chain[:, None])[0]) - np.log(CHAINS)
         variance += float(by_chain.var(ddof=1)) / CHAINS

@@ -9,8 +9,9 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.maximisation import Maximisation
-from pymc_metamix.estimation.metropolis import ROUND, Adaptation, Metropolis
+from pymc_metamix.estimation.metropolis import ROUND, Metropolis
 from pymc_metamix.estimation.population import population_moments
+from pymc_metamix.estimation.proposals import Adaptation
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.estimation.sensitivity import difference_steps, find_roles
 from pymc_metamix.progress import Reporter

@@ -14,9 +14,9 @@ from pymc_metamix.estimation import dependent
 from pymc_metamix.estimation.curvature import LARGEST_TRANSFORMED_SE, Curvature, analyse
 from pymc_metamix.estimation.driver import Saem
 from pymc_metamix.estimation.louis import Assessment, assess
-from pymc_metamix.estimation.metropolis import Adaptation
 from pymc_metamix.estimation.pilot import MISSING_SHARE, importance_sample, run_pilot
 from pymc_metamix.estimation.population import population_moments
+from pymc_metamix.estimation.proposals import Adaptation
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.estimation.surface import Surface
 
@@ -35,6 +35,8 @@ class Effort:
 
 THOROUGH = Effort(distance=0.2, step_noise=0.03, se_noise=0.04, rounds=20, size=256, growths=2)
 ROUGH = Effort(distance=0.7, step_noise=0.2, se_noise=0.3, rounds=4, size=64, growths=0)
+# With dependent subjects, the draws come from MCMC, and each costs far more.
+JOINT = Effort(distance=0.3, step_noise=0.08, se_noise=0.08, rounds=3, size=80, growths=0)
 # Beyond these, a fit has not converged.
 LARGEST_DISTANCE = 0.3
 LARGEST_NOISE = 0.12
@@ -68,7 +70,9 @@ def finish(
     density = saem.density
     limit = np.where(density.transformed, LARGEST_TRANSFORMED_SE, np.inf)
     limit = limit if largest_se is None else np.minimum(limit, largest_se)
-    joint = dependent.dependence_matters(saem) if effort is THOROUGH else False
+    thorough = effort is THOROUGH
+    joint = thorough and dependent.dependence_matters(saem)
+    effort = JOINT if joint else effort
     # With thousands of subjects each needs fewer draws: the errors average out.
     size = effort.size // 2 if density.subjects > 500 else effort.size
     moving, growths = np.zeros(len(limit), dtype=bool), effort.growths
@@ -85,7 +89,7 @@ def finish(
             sample = importance_sample(density, saem.theta, saem.adaptation, size, saem.rng)
             surface = Surface(density, saem.roles, saem.theta, sample, pilot.transport(moving))
         assessment = assess(surface, saem.steps)
-        curvature = analyse(assessment, limit)
+        curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
         distance, gain = curvature.distance, 0.0
         at_edge = np.zeros(len(limit), dtype=bool)
 
@@ -128,8 +132,8 @@ def finish(
         break
 
     loglik, error = assessment.loglik + gain, assessment.loglik_error
-    if density.coupled and effort is THOROUGH:
-        loglik, error = dependent.coupled_loglik(saem, None if joint else (loglik, error), size)
+    if density.coupled and thorough:
+        loglik, error = dependent.coupled_loglik(saem, None if joint else (loglik, error))
     if density.use_priors:
         loglik -= density.log_prior(saem.theta)
     return Finish(surface, assessment, curvature, loglik, error, distance, at_edge)

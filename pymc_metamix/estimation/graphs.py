@@ -44,10 +44,9 @@ class Graphs:
     _gradients: dict[tuple[int, ...], Graph | None] = field(default_factory=dict)
 
     def objective(self) -> Variable:
-        """The complete-data logp, averaged over the sets."""
+        """The complete-data logp, averaged over the sets, with stand-ins for what is coupled."""
         sets = self.inputs[0].shape[0]
-        names = ("effects", "joint" if "joint" in self.groups else "likelihood", "priors")
-        terms = [term for name in names for term in self.groups[name]]
+        terms = [term for name in ("effects", "likelihood", "priors") for term in self.groups[name]]
         return pt.add(*(t.sum() / sets if self.varies(t) else t.sum() for t in terms))
 
     def varies(self, output: Variable) -> bool:
@@ -95,10 +94,8 @@ def model_groups(structure: Structure, use_priors: bool) -> Groups:
     flat = [output for group in of_variables.values() for output in group]
     valued = iter(model.replace_rvs_by_values(flat) if flat else [])
     groups |= {name: [next(valued) for _ in group] for name, group in of_variables.items()}
-    if stand_ins:
-        groups["joint"] = list(groups["likelihood"])
-        for i, name in stand_ins.items():
-            [groups["likelihood"][i]] = groups.pop(name)
+    for i, name in stand_ins.items():
+        [groups["likelihood"][i]] = groups.pop(name)
     return groups
 
 
@@ -156,12 +153,11 @@ def prepare(
         repr(compile_kwargs),
     )
     if key not in _prepared:
-        rebuilt = _rebuild(outputs, new, values[: len(effects)])
+        rebuilt = without_checks(outputs, new, list(effects))
         graphs = _batch(groups, rebuilt, inputs, len(effects), len(values), compile_kwargs)
         by_noise = graphs.derivatives(noise) if noise else None
         extra = {"noise gradient": by_noise} if by_noise else {}
-        evaluated = {name: group for name, group in graphs.groups.items() if name != "joint"}
-        graphs.main = Graph(graphs.inputs, evaluated | extra, compile_kwargs)
+        graphs.main = Graph(graphs.inputs, graphs.groups | extra, compile_kwargs)
         _prepared[key] = graphs
         if len(_prepared) > 8:
             _prepared.popitem(last=False)
@@ -193,12 +189,12 @@ def _fingerprint(
     return tuple(v.type for v in inputs), tuple(nodes), tuple(map(name, outputs))
 
 
-def _rebuild(
+def without_checks(
     outputs: Sequence[Variable], new: Mapping[Variable, Variable], effects: Sequence[Variable]
 ) -> list[Variable]:
     """The same graph on new inputs, with each parameter check turned into -inf where it fails."""
-    made, varying = dict(new), set(effects)
-    for node in toposort(outputs):
+    made, varying = dict(new), {new[effect] for effect in effects}
+    for node in toposort(outputs, blockers=new):
         inputs = [made.get(i, i) for i in node.inputs]
         if isinstance(node.op, CheckParameterValue):
             results = [_checked(inputs[0], inputs[1:], varying)]

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.estimation.metropolis import Gaussians, squared_norm
+from pymc_metamix.estimation.proposals import Gaussians, squared_norm
 
 # Subjects evaluated in one call: enough to hide Python, few enough for the processor's cache.
 BATCH = 1536

@@ -74,7 +74,7 @@ def _accumulate(surface: Surface, steps: Floats) -> list[_Sums]:
         if chunk.replicate == len(sums):
             sums.append(_Sums(centre.shape[1], p))
         total = sums[-1]
-        weights = total.weights(centre - surface.log_proposal(chunk))
+        weights = total.weights(centre - surface.log_proposal(chunk, centre))
 
         def differences(move: Floats) -> tuple[Floats, Floats]:
             up, down = (surface.logp(chunk.psi, m, likelihood) for m in (move, -move))  # noqa: B023

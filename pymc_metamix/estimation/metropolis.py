@@ -1,7 +1,6 @@
 """The S-step: Metropolis-Hastings on all subjects at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.coupling import Move
 from pymc_metamix.estimation.density import Density
-from pymc_metamix.estimation.population import Normal, population_moments
+from pymc_metamix.estimation.population import population_moments
+from pymc_metamix.estimation.proposals import Adaptation, Gaussians, squared_norm
 
 # One round of proposals: from the population, from each subject's own normal, and random walks.
 ROUND = ("population", "own", "own", "walk", "walk", "walk")
@@ -18,74 +18,14 @@ TARGET_ACCEPTANCE = 0.3
 PROPOSALS_PER_CORRECTION = 3
 
 
-class Gaussians:
-    """One normal distribution for each subject: mean (N, D), covariance (N, D, D) or (D, D)."""
-
-    def __init__(self, mean: Floats, covariance: Floats) -> None:
-        self.mean, self.covariance = mean, covariance
-        self.factor = np.linalg.cholesky(covariance)
-        self.whitener = np.linalg.inv(self.factor)
-
-    def colour(self, white: Floats) -> Floats:
-        return apply(self.factor, white)
-
-    def whiten(self, psi: Floats) -> Floats:
-        return apply(self.whitener, psi - self.mean)
-
-    @property
-    def log_volume(self) -> Floats:
-        return np.log(np.diagonal(self.factor, axis1=-2, axis2=-1)).sum(axis=-1)
-
-
-def apply(matrix: Floats, vectors: Floats) -> Floats:
-    """(N, D, D) or (D, D) times (C, N, D)."""
-    if matrix.ndim == 2:
-        return vectors @ matrix.T
-    return (matrix @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1)
-
-
-def squared_norm(vectors: Floats) -> Floats:
-    return np.einsum("...a,...a->...", vectors, vectors)
-
-
-@dataclass
-class Adaptation:
-    """What the chains have shown of each subject's conditional distribution."""
-
-    mean: Floats  # (N, D)
-    covariance: Floats  # (N, D, D)
-    log_stride: Floats  # (N,)
-
-    @classmethod
-    def start(cls, psi: Floats, population: Normal | None) -> "Adaptation":
-        _, subjects, d = psi.shape
-        covariance = np.eye(d) if population is None else population.covariance
-        return cls(
-            psi.mean(axis=0), np.tile(0.25 * covariance, (subjects, 1, 1)), np.zeros(subjects)
-        )
-
-    def learn(self, visited: Floats, gain: float) -> None:
-        """Forget at a rate that keeps some tens of draws for each dimension."""
-        rate = gain * min(0.5, len(visited) / (60.0 * visited.shape[-1]))
-        mean = visited.mean(axis=0)
-        centred, shift = (visited - mean).transpose(1, 2, 0), mean - self.mean
-        seen = centred @ centred.transpose(0, 2, 1) / len(visited)
-        seen += (1.0 - rate) * shift[:, :, None] * shift[:, None, :]
-        self.mean = self.mean + rate * shift
-        self.covariance = self.covariance + rate * (seen - self.covariance)
-
-    def gaussians(self) -> Gaussians:
-        ridge = np.eye(self.mean.shape[1]) * (
-            1e-4 * self.covariance + 1e-28 * self.mean[:, None] ** 2
-        )
-        return Gaussians(self.mean, self.covariance + ridge)
-
-
 class Metropolis:
     """Given theta, subjects are independent, so one evaluation judges a proposal for each."""
 
     def __init__(self, density: Density, adaptation: Adaptation, rng: np.random.Generator) -> None:
         self.density, self.adaptation, self.rng = density, adaptation, rng
+        self._together: Adaptation | None = None
+        # Whether to move all subjects together too. It serves only where they are truly dependent.
+        self._dependent, self._calls = False, 0
 
     def __call__(
         self,
@@ -123,12 +63,41 @@ class Metropolis:
             self._check_independence(psi, theta, logp, visited[0])
             if before is not None:
                 psi = self._correct(old, before, psi, theta, power)
+        if coupled:
+            psi = self._shift_together(psi, theta, gain, power)
         if gain:
             self.adaptation.log_stride = np.clip(
                 self.adaptation.log_stride + 0.4 * gain * strides, -20, 2
             )
             self.adaptation.learn(np.concatenate(visited), gain)
         return psi, accepted / proposals
+
+    def _shift_together(self, psi: Floats, theta: Floats, gain: float, power: float) -> Floats:
+        """A shared error can be traded against a shift of every subject, and moves of one subject
+        at a time would take long to make that trade."""
+        density, centre = self.density, psi.mean(axis=1, keepdims=True)
+        if self._together is None:
+            covariance = self.adaptation.covariance.mean(axis=0, keepdims=True) / psi.shape[1]
+            self._together = Adaptation(centre.mean(axis=0), covariance, np.zeros(1))
+        together, self._calls = self._together, self._calls + 1
+        if gain and self._calls % 10 == 1:
+            self._dependent = bool(np.abs(density.log_ratio(psi, theta)).max() > 1.0)
+        if not self._dependent:
+            return psi
+        move = together.gaussians().colour(self.rng.standard_normal(centre.shape))
+        candidate = psi + np.exp(together.log_stride) * move
+        old, new = (
+            density(state, theta).sum(axis=1) + power * density.log_ratio(state, theta)
+            for state in (psi, candidate)
+        )
+        moved = new > old - self.rng.standard_exponential(len(psi))
+        psi = np.where(moved[:, None, None], candidate, psi)
+        if gain:
+            together.log_stride = together.log_stride + 0.5 * gain * (
+                moved.mean() - TARGET_ACCEPTANCE
+            )
+            together.learn(psi.mean(axis=1, keepdims=True), gain)
+        return psi
 
     def _population(self, theta: Floats, own: Gaussians) -> Gaussians:
         moments = population_moments(self.density, theta)

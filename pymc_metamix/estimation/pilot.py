@@ -7,8 +7,8 @@ import numpy as np
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.importance import ImportanceSample, normalised
-from pymc_metamix.estimation.metropolis import Adaptation, Gaussians
 from pymc_metamix.estimation.population import population_moments
+from pymc_metamix.estimation.proposals import Adaptation, Gaussians
 from pymc_metamix.estimation.sensitivity import Roles
 from pymc_metamix.estimation.surface import Surface
 from pymc_metamix.estimation.transport import Transport, fit_transport
@@ -77,7 +77,7 @@ def run_pilot(
             likelihood = surface.likelihood(chunk.psi, still)
             centre = surface.logp(chunk.psi, still, likelihood)
             chunks.append(chunk.psi)
-            log_weights.append((centre - surface.log_proposal(chunk))[:, :-1])
+            log_weights.append((centre - surface.log_proposal(chunk, centre))[:, :-1])
             ends = [[surface.logp(chunk.psi, s * m, likelihood) for m in moves] for s in (1, -1)]
             with np.errstate(invalid="ignore"):
                 change = np.reshape(ends, (2, len(theta), *centre.shape)) - centre

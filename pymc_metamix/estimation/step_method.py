@@ -13,8 +13,9 @@ from pymc_metamix.compat import start_chain
 from pymc_metamix.errors import InputError
 from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.driver import Saem, discover_owners
-from pymc_metamix.estimation.metropolis import ROUND, Adaptation, Metropolis
+from pymc_metamix.estimation.metropolis import ROUND, Metropolis
 from pymc_metamix.estimation.population import population_moments
+from pymc_metamix.estimation.proposals import Adaptation
 from pymc_metamix.estimation.start import starting_point
 from pymc_metamix.estimation.structure import read_structure
 

@@ -59,10 +59,10 @@ class Surface:
             likelihood = self.likelihood(psi, change)
         return values + likelihood
 
-    def log_proposal(self, chunk: Chunk) -> Floats:
-        """(c, units), unnormalised for MCMC draws."""
+    def log_proposal(self, chunk: Chunk, logp: Floats) -> Floats:
+        """(c, units). MCMC draws come from `logp`, the density at no change, itself."""
         if chunk.log_proposal is None:
-            return self.logp(chunk.psi, np.zeros_like(self.theta))
+            return logp
         return np.pad(chunk.log_proposal, ((0, 0), (0, 1)))
 
     def heights(self, changes: list[Floats]) -> Floats:
@@ -71,8 +71,9 @@ class Surface:
         while True:
             version, totals = self.density.version, np.array(-np.inf)
             for chunk in self.sample:
-                proposal, base = self.log_proposal(chunk), self.likelihood(chunk.psi, points[0])
-                sums = [log_sum_exp(self.logp(chunk.psi, c, base) - proposal) for c in points]
+                base = self.likelihood(chunk.psi, points[0])
+                logps = np.array([self.logp(chunk.psi, change, base) for change in points])
+                sums = log_sum_exp(logps - self.log_proposal(chunk, logps[0]), axis=1)
                 totals = np.logaddexp(totals, sums)
             if self.density.version == version:
                 return (totals[1:] - totals[0]).sum(axis=1)

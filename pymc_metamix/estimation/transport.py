@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
-from pymc_metamix.estimation.metropolis import Gaussians, apply
+from pymc_metamix.estimation.proposals import Gaussians, apply
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
 """From runs to blocks: choosing the kernel, the output transform and the groups of times.
 
-Kernels are compared by likelihood. Transforms and groups are compared by leave-one-out error on
+Kernels are compared by likelihood, unless their errors clearly differ. Transforms and groups are compared by leave-one-out error on
 the output's own scale: a likelihood with its Jacobian rewards precision on values near zero,
 which no measurement can see.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,13 +20,15 @@ from pymc_metamix.kriging.transforms import to_latent
 from pymc_metamix.threads import one_blas_thread
 
 # Where asinh turns from linear to logarithmic, as fractions of a typical curve's peak.
-KNEES = (1e-6, 1e-2, 0.3)
+KNEES = (0.3, 1e-2, 1e-6)
 # The search looks at no more runs and columns than these; the winner is then refitted on all.
 SEARCH_RUNS = 250
 SEARCH_COLUMNS = 24
 # Gains that a nugget (in log-likelihood) or a split of the times (in error) must bring.
 NUGGET_GAIN = 5.0
-SPLIT_GAIN = 0.6
+SPLIT_GAIN = 0.7
+# The ratio of two kernels' errors that overrules their likelihoods.
+KERNEL_GAIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ def retrain(runs: Runs, recipe: Recipe, previous: Sequence[Block]) -> list[Block
 
 def curve_errors(runs: Runs, blocks: Sequence[Block]) -> Floats:
     """(n,): each run's root mean square leave-one-out error, weighted by importance."""
-    total = sum(_squared_errors(runs, block) for block in blocks)
+    total = sum((_errors(runs, block) ** 2).sum(axis=1) for block in blocks)
     return np.sqrt(total / sum(len(block.columns) for block in blocks))
 
 
@@ -112,9 +114,9 @@ def _block(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Block:
     return condition(hyper, runs.x, runs.y[:, columns], runs.index, columns)
 
 
-def _squared_errors(runs: Runs, block: Block) -> Floats:
+def _errors(runs: Runs, block: Block) -> Floats:
     y = runs.y[:, block.columns]
-    return (((block.leave_one_out(y)[0] - y) * runs.importance[:, block.columns]) ** 2).sum(axis=1)
+    return (block.leave_one_out(y)[0] - y) * runs.importance[:, block.columns]
 
 
 def _choose(
@@ -131,8 +133,7 @@ def _choose(
     def fit(base: Hyperparameters, *factors: float, noisy: bool = False) -> _Candidate:
         return _fit(runs, recipe, base, columns, factors or (1.0,), noisy)
 
-    trials = [fit(replace(hyper, warp=warp)) for warp in _warps(runs.y, recipe)]
-    best = min(trials, key=lambda c: c.error)
+    best = _best_warp(lambda warp: fit(replace(hyper, warp=warp)), _warps(runs.y, recipe))
     if start is None:
         best = max(best, fit(replace(hyper, warp=best.hyper.warp), 0.3, 4.0), key=_loglik)
 
@@ -141,7 +142,9 @@ def _choose(
     for others, factor in ((kernels[here + 1 :], 2.5), (kernels[:here][::-1], 0.4)):
         for kernel in others:
             trial = fit(replace(best.hyper, kernel=kernel), factor)
-            if trial.loglik <= best.loglik:
+            # Times that are already precise can win the likelihood for a kernel that fails the rest.
+            clearly = max(trial.error, best.error) > KERNEL_GAIN * min(trial.error, best.error)
+            if trial.error >= best.error if clearly else trial.loglik <= best.loglik:
                 break
             best = trial
 
@@ -153,6 +156,17 @@ def _choose(
         )
         if trial.loglik > best.loglik + NUGGET_GAIN and trial.error < best.error:
             best = trial
+    return best
+
+
+def _best_warp(fit: Callable[[float], _Candidate], warps: Sequence[float]) -> _Candidate:
+    """From the identity towards the logarithm, until that has plainly become harmful."""
+    best = fit(warps[0])
+    for warp in warps[1:]:
+        trial = fit(warp)
+        if trial.error > 4.0 * best.error:
+            break
+        best = trial if trial.error < best.error else best
     return best
 
 
@@ -171,18 +185,36 @@ def _warps(y: Floats, recipe: Recipe) -> list[float]:
 def _split(runs: Runs, recipe: Recipe, whole: _Candidate, depth: int) -> list[_Candidate]:
     """Give early and late times their own kernels where that lowers the error by enough."""
     n, d = runs.x.shape
-    if depth == 0 or len(whole.columns) < 4 or n < 8 * d or whole.error == 0:
+    if depth == 0 or len(whole.columns) < 3 or n < 8 * d or whole.error == 0:
         return [whole]
-    halves = [_choose(runs, recipe, half, whole.hyper) for half in np.array_split(whole.columns, 2)]
-    if np.sqrt(np.mean([half.error**2 for half in halves])) > SPLIT_GAIN * whole.error:
+    parts = np.split(whole.columns, [_cut(runs, whole)])
+    halves = [_choose(runs, recipe, part, whole.hyper) for part in parts]
+    shares = [len(half.columns) / len(whole.columns) * half.error**2 for half in halves]
+    if np.sqrt(sum(shares)) > SPLIT_GAIN * whole.error:
         return [whole]
     # Each block costs a kernel evaluation at every prediction, so only the worse half splits again.
-    worse = max(halves, key=lambda half: half.error)
+    worse = halves[np.argmax(shares)]
     return [
         part
         for half in halves
         for part in (_split(runs, recipe, half, depth - 1) if half is worse else [half])
     ]
+
+
+def _cut(runs: Runs, whole: _Candidate) -> int:
+    """The position at which the columns' errors differ most between before and after."""
+    positions = _spaced(np.arange(len(whole.columns)))
+    block = _block(runs, whole.hyper, whole.columns[positions])
+    errors = np.abs(_errors(runs, block)).mean(axis=0)
+    level = np.log(np.maximum(errors, 1e-3 * errors.max() + 1e-300))
+    before = np.arange(1, len(level))
+    contrast = np.cumsum(level - level.mean())[:-1] ** 2 / (before * before[::-1])
+    return int(positions[contrast.argmax() + 1])
+
+
+def _spaced(columns: Integers) -> Integers:
+    count = min(len(columns), SEARCH_COLUMNS)
+    return columns[np.linspace(0, len(columns) - 1, count).round().astype(int)]
 
 
 def _refit(
@@ -209,8 +241,7 @@ def _fit(
         hyper = replace(hyper, lengths=np.broadcast_to(recipe.lengthscales, spread.shape).copy())
     if not len(varying):
         return _Candidate(hyper, columns, 0.0, 0.0)
-    if len(varying) > SEARCH_COLUMNS:
-        varying = varying[np.linspace(0, len(varying) - 1, SEARCH_COLUMNS).round().astype(int)]
+    varying = _spaced(varying)
 
     x = (runs.x - runs.x[0]) / spread
     x -= x.mean(axis=0)

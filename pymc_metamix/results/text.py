@@ -54,7 +54,9 @@ def _header(fit: "Fit") -> list[str]:
             )
     if fit.emulator is not None:
         emulators = (
-            list(fit.emulator.values()) if isinstance(fit.emulator, dict) else [fit.emulator]
+            list(dict.fromkeys(fit.emulator.values()))
+            if isinstance(fit.emulator, dict)
+            else [fit.emulator]
         )
         held, failed = (sum(len(getattr(e, name)) for e in emulators) for name in ("x", "failed"))
         stages = 1 + max(int(e.stage.max()) for e in emulators)

@@ -17,6 +17,7 @@ from pymc_metamix.study.conclusion import warn
 from pymc_metamix.study.design.emulation_error import TOLERANCE
 from pymc_metamix.study.fitting import Fitting, Plan
 from pymc_metamix.study.parameter import Parameter
+from pymc_metamix.study.resuming import earlier_estimates
 from pymc_metamix.study.specification import read_parameters, specify
 from pymc_metamix.study.starts import find_starts
 from pymc_metamix.study.tables.dataset import load_dataset
@@ -126,18 +127,19 @@ def fit(
         compile_kwargs=compile_kwargs,
         earlier=earlier,
         parallel=cores != 1 or any(option is not None for option in (executor, cache, timeout)),
-        # The same call must ask for the same single design, or the cache is of no use.
-        design_seed=0 if random_seed is None and cache is not None else None,
     )
     plan.check(meta_model)
-    before = earlier.starts_for(study, resume.estimates) if resume and earlier else None
+    before = (
+        earlier_estimates(earlier.study, study, resume.estimates) if resume and earlier else None
+    )
     starts = find_starts(study, initvals, before)
-    rng, outputs = generator(random_seed), list(study.errors)
+    # The same call must ask for the same runs, or the cache is of no use.
+    rng = generator(0 if random_seed is None and cache is not None else random_seed)
     with (
         Reporter(progressbar) as reporter,
         Runner(
             simulator,
-            outputs=outputs,
+            outputs=list(study.errors),
             cores=cores,
             executor=executor,
             cache=cache,

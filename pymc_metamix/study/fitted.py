@@ -34,28 +34,6 @@ class FittedStudy:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"simulator": None}
 
-    def starts_for(self, study: Study, estimates: pd.DataFrame) -> pd.Series:
-        """The estimates that mean the same in another model, by label, as its starts."""
-        usable = estimates.loc[estimates["se"].notna(), "estimate"]
-        for name, old in self.study.parameters.items():
-            new = study.parameters.get(name)
-            if (
-                new is None
-                or new.scale != old.scale
-                or not set(old.covariates) <= set(new.covariates)
-            ):
-                own = [
-                    f"mu[{name}]",
-                    *(f"beta[{e.label}]" for e in self.study.effects if e.parameter == name),
-                ]
-                usable = usable.drop(
-                    own + [f"omega[{name}]"] * (new is None or new.scale != old.scale),
-                    errors="ignore",
-                )
-        if study.errors != self.study.errors:
-            usable = usable[~usable.index.str.startswith("sigma")]
-        return usable
-
     @property
     def shrinkage(self) -> pd.Series:
         """1 - sd(conditional means about their population means) / omega, by random parameter."""

@@ -30,6 +30,7 @@ from pymc_metamix.study.exact import ExactCurves
 from pymc_metamix.study.fitted import FittedStudy
 from pymc_metamix.study.model import PARTIAL, build_model, unconstrained
 from pymc_metamix.study.problems import Problem
+from pymc_metamix.study.resuming import check_same_simulator
 from pymc_metamix.study.settings import InputSpace
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
@@ -54,7 +55,6 @@ class Plan:
     compile_kwargs: Mapping[str, Any] | None
     earlier: FittedStudy | None
     parallel: bool
-    design_seed: int | None
 
     def check(self, meta_model: str) -> None:
         if meta_model == "exact" and self.max_runs is not None:
@@ -158,8 +158,10 @@ class Fitting:
             )
         design = Design(pools, self.runner, budget, reach, plan.batch)
 
-        cached = self.runner.starting_pool(self._key())
+        cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
         if plan.earlier is not None:
+            if plan.earlier.space.names == space.names:
+                check_same_simulator(plan.earlier, self.simulator, self.runner)
             self.runner.remember(plan.earlier.runs)
         if not plan.runs:
             if plan.earlier is not None:
@@ -167,13 +169,13 @@ class Fitting:
                     space, pools, plan.earlier.runs, plan.earlier.stages
                 )
                 design.budget = design.budget if plan.max_runs else budget
+            first_stage.adopt(space, pools, cached, [0] * len(cached))
             # Using cached runs costs one run, to check that the simulator is still the same.
-            design.budget -= first_stage.adopt(space, pools, cached, [0] * len(cached)) > 0
+            design.budget -= max(self.runner.count, any(run.values is not None for run in cached))
+            design.overdrawn = self.runner.count
             design.stage = max(int(pool.stage.max(initial=0)) for pool in pools)
             sizes = first_stage.first_sizes(design, boxes)
-        seeded = plan.runs and plan.design_seed is not None
-        rng = np.random.default_rng(plan.design_seed) if seeded else self.rng
-        first_stage.run_first_stage(space, design, boxes, sizes, rng)
+        first_stage.run_first_stage(space, design, boxes, sizes, self.rng)
         return design
 
     def _key(self) -> str:

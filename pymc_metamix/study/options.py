@@ -5,14 +5,25 @@ from dataclasses import fields
 from numbers import Real
 from typing import Any
 
+import pymc as pm
+
 from pymc_metamix.emulator.checks import whole_number
-from pymc_metamix.errors import InputError
+from pymc_metamix.errors import InputError, ModelError
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.kriging.recipe import Recipe
 
 
 def optional_count(name: str, value: Any, least: int = 1) -> int | None:
     return None if value is None else whole_number(name, value, least)
+
+
+def checked_model(model: pm.Model | None) -> pm.Model:
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise ModelError(
+            "There is no model; call this inside `with pm.Model():`, or pass model="
+        ) from None
 
 
 def checked_schedule(explore: Any, smooth: Any, *, heat: bool = False) -> Schedule:

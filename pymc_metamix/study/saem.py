@@ -5,7 +5,6 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.driver import Saem
 from pymc_metamix.estimation.start import starting_point
@@ -18,7 +17,12 @@ from pymc_metamix.study import problems
 from pymc_metamix.study.conclusion import conclude, warn
 from pymc_metamix.study.design.emulation_error import TOLERANCE
 from pymc_metamix.study.estimation import Estimation
-from pymc_metamix.study.options import checked_schedule, checked_tolerance, optional_count
+from pymc_metamix.study.options import (
+    checked_model,
+    checked_schedule,
+    checked_tolerance,
+    optional_count,
+)
 from pymc_metamix.threads import one_blas_thread
 
 
@@ -75,7 +79,7 @@ def saem(
     >>> fit.estimates["estimate"].round(1).to_dict()
     {'mu': 3.0, 'omega': 1.4, 'sigma': 0.3}
     """
-    model = _model(model)
+    model = checked_model(model)
     schedule = checked_schedule(explore, smooth, heat=True)
     chains, mcmc_steps = optional_count("chains", chains), optional_count("mcmc_steps", mcmc_steps)
     tolerance, rng = checked_tolerance(tolerance), generator(random_seed)
@@ -108,12 +112,3 @@ def saem(
         fit = conclude(estimation, result, found, chains=chains, emulator=shown)
     warn(found)
     return fit
-
-
-def _model(model: pm.Model | None) -> pm.Model:
-    try:
-        return pm.modelcontext(model)
-    except TypeError:
-        raise ModelError(
-            "There is no model; call this inside `with pm.Model():`, or pass model="
-        ) from None

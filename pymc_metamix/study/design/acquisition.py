@@ -42,9 +42,7 @@ class _Choice:
                 among.flat[:: len(among) + 1] = (
                     np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
                 )
-                self._parts.append(
-                    (np.sqrt(costs)[:, None] * across, among, 0.1 * block.hyper.nugget)
-                )
+                self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))
         self._rank()
 
     def _rank(self) -> None:
@@ -59,9 +57,13 @@ class _Choice:
     def pick(self) -> None:
         self.picked.append(self.best)
         for across, among, least in self._parts:
-            weights = among[self.best] / max(among[self.best, self.best], least)
-            across -= np.outer(across[:, self.best], weights)
-            among -= np.outer(among[:, self.best], weights)
+            variance = np.maximum(among.diagonal(), least)
+            # At the nugget's level the matrix is rounding, and no longer positive definite.
+            if variance[self.best] > 1.5 * least:
+                most = np.sqrt(variance * variance[self.best])
+                row = np.clip(among[self.best], -most, most)
+                across -= np.outer(across[:, self.best], row / variance[self.best])
+                among -= np.outer(row, row / variance[self.best])
         self._rank()
 
 

@@ -28,6 +28,8 @@ from pymc_metamix.study.design.sites import Sites, Use
 TOLERANCE = 0.1
 # The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
 LARGEST_MISFIT = 0.7
+# The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
+LOGLIK_ALLOWANCE = 1.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,17 @@ class EmulationError:
     clouds: list[list[Cloud | None]]  # by bundle and emulator
 
     def within(self, tolerance: float) -> bool:
-        return self.worst <= tolerance and self.misfit <= LARGEST_MISFIT * max(1.0, tolerance / 0.1)
+        return self.worst <= tolerance and self.misfit <= LARGEST_MISFIT * max(
+            1.0, tolerance / TOLERANCE
+        )
+
+    def excess(self, tolerance: float, subjects: int) -> float:
+        """At most 1 when a design may stop. It also asks for a log-likelihood fit for comparisons."""
+        return max(
+            self.worst / tolerance,
+            self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
+            self.loglik / (LOGLIK_ALLOWANCE * tolerance * max(1.0, np.sqrt(subjects / 12))),
+        )
 
 
 def locate(

@@ -148,5 +148,6 @@ class Pool:
         if not search:
             return blocks
         searched = train(runs, self.recipe, blocks)
-        better = curve_errors(runs, searched).sum() < curve_errors(runs, blocks).sum()
-        return searched if better or len(searched) < len(blocks) else blocks
+        # Each block costs a kernel evaluation at every prediction.
+        new, old = (curve_errors(runs, b).sum() * 1.15 ** len(b) for b in (searched, blocks))
+        return searched if new < old else blocks

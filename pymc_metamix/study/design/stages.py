@@ -37,7 +37,7 @@ class Design:
     batch: int | None = None
     spent: int = 0
     stage: int = 0
-    _overdrawn: int = 0
+    overdrawn: int = 0  # calls beyond those asked for, already taken off the budget
 
     @property
     def bundle(self) -> Bundle:
@@ -60,8 +60,8 @@ class Design:
             pool.add(x, [next(runs) for _ in x], self.stage)
         # A cache's check and a lost worker's second try are runs too.
         self.spent += len(requests)
-        self.budget -= max(0, self.runner.count - self.spent - self._overdrawn)
-        self._overdrawn = max(self._overdrawn, self.runner.count - self.spent)
+        self.budget -= max(0, self.runner.count - self.spent - self.overdrawn)
+        self.overdrawn = max(self.overdrawn, self.runner.count - self.spent)
 
     def region(self, margin: float) -> Floats:
         """(d, 2): the runs' box, widened. Its steps lengthen as it grows, so it can travel far."""
@@ -112,7 +112,11 @@ def grow(
     `fresh` says that SAEM starts from rough values and must anneal.
     """
     saem, sites = estimation.saem, estimation.sites
-    limits, error, exhausted = design.pools[0].limits, np.inf, False
+    limits, over, exhausted = design.pools[0].limits, np.inf, False
+
+    def excess(result: Result) -> float:
+        assert result.error is not None
+        return result.error.excess(tolerance, saem.density.subjects)
 
     def has_left(psi: Floats) -> bool:
         x = np.concatenate([use.x[0] for use in sites.uses(psi[:1], saem.theta)[bundle]])
@@ -123,31 +127,25 @@ def grow(
         tests = {pool.emulator: pool.tests for pool in design.pools}
         last, result = exhausted or not design.room, None
         if not last:
-            near = error < ROUGHLY_RIGHT
+            near = over * tolerance < ROUGHLY_RIGHT
             schedule = (
                 Schedule(4, 2, anneal=False) if near else Schedule(None, 3, fresh, longest=48)
             )
             if saem.run(schedule, None if near else has_left):
                 fresh = False
                 result = estimation.sketch(near, tests, resolution())
-                tested = all(
-                    p.tests or not c
-                    for p, c in zip(design.pools, result.clouds[bundle], strict=True)
-                )
-                last = tested and result.error is not None and result.error.within(tolerance)
+                pairs = zip(design.pools, result.clouds[bundle], strict=True)
+                last = all(pool.tests or not cloud for pool, cloud in pairs) and excess(result) <= 1
         if last:
             result = estimation.complete(replace(final, anneal=fresh), tests, resolution)
-            if exhausted or not design.room or (result.error and result.error.within(tolerance)):
+            if exhausted or not design.room or excess(result) <= 1:
                 return result
 
-        if result is None or result.error is None:
-            error, clouds = np.inf, locate(saem, sites, _visited(estimation), None)[bundle]
+        if result is None:
+            over, clouds = np.inf, locate(saem, sites, _visited(estimation), None)[bundle]
         else:
-            error, clouds = (
-                max(result.error.worst, 0.2 * result.error.misfit),
-                result.clouds[bundle],
-            )
-        exhausted = not design.advance(clouds, design.batch_size(error / tolerance), resolution())
+            over, clouds = excess(result), result.clouds[bundle]
+        exhausted = not design.advance(clouds, design.batch_size(over), resolution())
         sites.install(bundle, design.bundle)
         saem.trajectory.present_stage = design.stage
 

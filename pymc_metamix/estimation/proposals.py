@@ -1,0 +1,71 @@
+"""Normal distributions, one for each subject, and how they are learnt from the chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.estimation.population import Normal
+
+
+class Gaussians:
+    """One normal distribution for each subject: mean (N, D), covariance (N, D, D) or (D, D)."""
+
+    def __init__(self, mean: Floats, covariance: Floats) -> None:
+        self.mean, self.covariance = mean, covariance
+        self.factor = np.linalg.cholesky(covariance)
+        self.whitener = np.linalg.inv(self.factor)
+
+    def colour(self, white: Floats) -> Floats:
+        return apply(self.factor, white)
+
+    def whiten(self, psi: Floats) -> Floats:
+        return apply(self.whitener, psi - self.mean)
+
+    @property
+    def log_volume(self) -> Floats:
+        return np.log(np.diagonal(self.factor, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+def apply(matrix: Floats, vectors: Floats) -> Floats:
+    """(N, D, D) or (D, D) times (C, N, D)."""
+    if matrix.ndim == 2:
+        return vectors @ matrix.T
+    return (matrix @ vectors.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def squared_norm(vectors: Floats) -> Floats:
+    return np.einsum("...a,...a->...", vectors, vectors)
+
+
+@dataclass
+class Adaptation:
+    """What the chains have shown of each subject's conditional distribution."""
+
+    mean: Floats  # (N, D)
+    covariance: Floats  # (N, D, D)
+    log_stride: Floats  # (N,)
+
+    @classmethod
+    def start(cls, psi: Floats, population: Normal | None) -> "Adaptation":
+        _, subjects, d = psi.shape
+        covariance = np.eye(d) if population is None else population.covariance
+        return cls(
+            psi.mean(axis=0), np.tile(0.25 * covariance, (subjects, 1, 1)), np.zeros(subjects)
+        )
+
+    def learn(self, visited: Floats, gain: float) -> None:
+        """Forget at a rate that keeps some tens of draws for each dimension."""
+        rate = gain * min(0.5, len(visited) / (60.0 * visited.shape[-1]))
+        mean = visited.mean(axis=0)
+        centred, shift = (visited - mean).transpose(1, 2, 0), mean - self.mean
+        seen = centred @ centred.transpose(0, 2, 1) / len(visited)
+        seen += (1.0 - rate) * shift[:, :, None] * shift[:, None, :]
+        self.mean = self.mean + rate * shift
+        self.covariance = self.covariance + rate * (seen - self.covariance)
+
+    def gaussians(self) -> Gaussians:
+        ridge = np.eye(self.mean.shape[1]) * (
+            1e-4 * self.covariance + 1e-28 * self.mean[:, None] ** 2
+        )
+        return Gaussians(self.mean, self.covariance + ridge)

@@ -1,0 +1,47 @@
+"""Going on from an earlier fit: which of its estimates and runs still apply."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.errors import InputError
+from pymc_metamix.simulation.fingerprint import fingerprint
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.study.fitted import FittedStudy
+from pymc_metamix.study.specification import Study
+
+
+def earlier_estimates(before: Study, now: Study, estimates: pd.DataFrame) -> pd.Series:
+    """The estimates that mean the same in the new model, by label, to serve as its starts."""
+    usable = estimates.loc[estimates["se"].notna(), "estimate"]
+    for name, old in before.parameters.items():
+        new = now.parameters.get(name)
+        stale = [f"beta[{effect.label}]" for effect in before.effects if effect.parameter == name]
+        if new is None or new.scale != old.scale:
+            usable = usable.drop([f"mu[{name}]", f"omega[{name}]", *stale], errors="ignore")
+        elif not set(old.covariates) <= set(new.covariates):
+            usable = usable.drop([f"mu[{name}]", *stale], errors="ignore")
+    return usable if now.errors == before.errors else usable[~usable.index.str.startswith("sigma")]
+
+
+def check_same_simulator(
+    earlier: FittedStudy, simulator: Callable[..., Any], runner: Runner
+) -> None:
+    """If the simulator's code is not the earlier fit's, repeat one run to see whether that matters."""
+    if earlier.simulator is None or earlier.simulator is simulator:
+        return
+    old, new = fingerprint(earlier.simulator), fingerprint(simulator)
+    run = next((run for run in reversed(earlier.runs) if run.values is not None), None)
+    if run is None or not (new.edits_since(old) or new.constants_changed_since(old)):
+        return
+    assert run.values is not None
+    again = runner.call(run.request).values or {}
+    shared = [(again[name], value) for name, value in run.values.items() if name in again]
+    if not shared or any(np.abs(a - b).max() > 1e-4 * np.abs(b).max() for a, b in shared):
+        raise InputError(
+            f"resume= was fitted with another simulator: at {run.request} this one gives other "
+            "values, so the earlier runs cannot be used. Leave resume= out, and pass its estimates "
+            "as the starts."
+        )
