@@ -111,7 +111,8 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
         if not np.isfinite(array).all():
             rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
             raise InputError(
-                f"{label} is not finite in rows {rows[:5].tolist()}; remove failed runs from x and y"
+                f"{label} is not finite in rows {rows[:5].tolist()}; "
+                "remove failed runs from x and y"
             )
         values[str(output)] = array[:, np.argsort(times)]
     if not values:

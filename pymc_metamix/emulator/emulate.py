@@ -138,7 +138,7 @@ def emulate(
 
 
 def stacked_outputs(runs: Sequence[Run], outputs: Sequence[str] | None = None) -> dict[str, Floats]:
-    """(n, T) by output, from the runs that worked. By default, the outputs that all of them gave."""
+    """(n, T) by output, from the runs that worked. By default, the outputs that all gave."""
     values = [run.values for run in runs if run.values is not None]
     if outputs is None:
         outputs = [name for name in values[0] if all(name in value for value in values)]

@@ -109,9 +109,14 @@ def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
         departure = departure + inverse[:, :, -1] * bend[:, None]
         remaining = remaining - departure[:, -1] * bend
     remaining = remaining - (departure[:, :size] * (k - of_line)).sum(axis=-1)
+    # Rounding leaves the departure with a small level and tilt, which it must not have.
+    departure = departure[:, :size]
+    tilt = ((departure * nodes).sum(axis=-1) / end)[:, None]
+    level = departure.sum(axis=-1)[:, None] - tilt
+    weights = line + departure - level * stencil.left - tilt * stencil.right
     # The scale rests on three degrees of freedom at most, so the error is Student's t. Its
     # variance is then the whole sum of squares, not the mean square.
-    return line + departure[:, :size], inverse[:, :size, :size] * remaining[:, None, None]
+    return weights, inverse[:, :size, :size] * remaining[:, None, None]
 
 
 def combine(weights: Any, matrix: Any, mean: Any, variance: Any) -> tuple[Any, Any, Any]:

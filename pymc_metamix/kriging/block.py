@@ -105,7 +105,7 @@ def _orthonormal_trend(degree: int, u: Floats) -> tuple[Floats, Floats]:
 def condition(
     hyper: Hyperparameters, x: Floats, y: Floats, runs: Integers, columns: Integers
 ) -> Block:
-    """Condition on outputs `y` (n, T) at `x` (n, d), estimating each column's trend and variance."""
+    """Condition on `y` (n, T) at `x` (n, d), estimating each column's trend and variance."""
     # The midrange is exact for an input that does not vary; the mean is not.
     centre = 0.5 * (x.min(axis=0) + x.max(axis=0))
     u = (x - centre) / hyper.lengths

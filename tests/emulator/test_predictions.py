@@ -137,7 +137,7 @@ def test_labelled_inputs_are_matched_by_name():
         assert_array_equal(emulator.predict(x)[0], mean)
         assert_allclose(emulator.mean(x).eval(), mean)
     assert_allclose(emulator.predict(table.iloc[1])[0], mean[1])
-    with pytest.raises(pmm.InputError, match="lacks the inputs.*log_ka"):
+    with pytest.raises(pmm.InputError, match=r"lacks the inputs.*log_ka"):
         emulator.predict(table.drop(columns="log_ka"))
 
 
