@@ -39,5 +39,5 @@ def plot_convergence(fit: Fit, *, ax: Any = None) -> Any:
                 iteration[corrected], path[corrected], ".", color=look.DATA, label="correction"
             )
         look.label(panel, "iteration" if k >= len(paths) - columns else None, title=name)
-    look.legend(axes[-1])
+    look.key(axes[0], axes[0].get_legend_handles_labels()[0], own_figure=ax is None)
     return look.drawn(axes)

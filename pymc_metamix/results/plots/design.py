@@ -24,7 +24,8 @@ def plot_design(source: Fit | Emulator, *, ax: Any = None) -> Any:
     stage = np.concatenate([emulator.stage for emulator in emulators])
     draws = input_draws(source) if isinstance(source, Fit) else x[:0]
     pairs = list(combinations(range(len(names)), 2))
-    axes = look.panels(ax, len(pairs) or 1, 3 if len(pairs) < 7 else 5, (3.2, 2.9))
+    shape = (3.2, 2.9) if len(pairs) > 1 else (5.6, 4.0)
+    axes = look.panels(ax, len(pairs) or 1, 3 if len(pairs) < 7 else 5, shape)
     if not pairs:
         pairs, names = [(0, 1)], (*names, "stage")
         x = np.column_stack([x, stage])
@@ -49,10 +50,5 @@ def plot_design(source: Fit | Emulator, *, ax: Any = None) -> Any:
     handles = [
         look.pyplot().Line2D([], [], ls="", marker=m, color=c, label=n) for n, m, c in entries
     ]
-    if ax is None:
-        axes[0].figure.legend(
-            handles=handles, loc="outside right upper", frameon=False, fontsize="small"
-        )
-    else:
-        axes[0].legend(handles=handles, fontsize="small")
+    look.key(axes[0], handles, own_figure=ax is None)
     return look.drawn(axes)

@@ -79,6 +79,15 @@ def legend(ax: Any, **options: Any) -> None:
         ax.legend(frameon=False, fontsize="small", **options)
 
 
+def key(ax: Any, handles: list[Any], *, own_figure: bool) -> None:
+    """A legend for all panels: below them, unless the figure is the user's."""
+    options = {"handles": handles, "frameon": False, "fontsize": "small"}
+    if handles and own_figure:
+        ax.figure.legend(loc="outside lower center", ncols=min(len(handles), 5), **options)
+    elif handles:
+        ax.legend(**options)
+
+
 def stage_colours(stages: int) -> np.ndarray:
     """(stages, 4), from light to dark."""
     return pyplot().get_cmap("viridis")(np.linspace(0.85, 0.0, stages) if stages > 1 else [0.3])

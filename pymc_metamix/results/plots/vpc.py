@@ -49,7 +49,7 @@ def plot_vpc(
             band = {"color": look.MODEL, "alpha": 0.35 if median else 0.15}
             named = "simulated, 95% band" if median else None
             if len(x) > 1:
-                panel.fill_between(x, low, high, lw=0, label=named, **band)
+                panel.fill_between(x, low, high, lw=1, label=named, **band)
             else:
                 panel.vlines(x, low, high, lw=20, label=named, **band)
             named = ["observed 5th and 95th", "observed median", None][k]

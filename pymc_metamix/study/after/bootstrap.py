@@ -69,7 +69,7 @@ def bootstrap(
     progressbar: bool,
 ) -> Bootstrap:
     cohort = Cohort.observed(fitted.study)
-    curves = Curves(fitted, cohort, simulator, unasked=False)
+    curves = Curves(fitted, cohort, simulator, refitted=True)
     x, noiseless = draw_population(curves, replicates, rng)
     values, flags = censor(cohort, Noise(fitted, cohort.output).add(noiseless, rng))
     rows, status = [], []

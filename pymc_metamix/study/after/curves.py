@@ -38,8 +38,8 @@ UNASKED_RUNS = (100, 1000)
 class Curves:
     """Turns parameters (C, N, varying), on their scales, into values (C, R) at a cohort's rows.
 
-    A `simulator` that is given makes every curve. With `unasked` False, the fit's own never
-    stands in for an emulator.
+    A `simulator` that is given makes every curve. Curves that are `refitted` on the emulator must
+    all come from it, and no one subject's matter.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class Curves:
         cohort: Cohort,
         simulator: Simulator | None,
         *,
-        unasked: bool = True,
+        refitted: bool = False,
     ) -> None:
         study = fitted.study
         if simulator is not None:
@@ -63,7 +63,8 @@ class Curves:
         self.exact = simulator is not None or not fitted.emulators
         self.simulator = fitted.simulator if simulator is None else simulator
         self.failed: list[Run] = []
-        spare = unasked and self.simulator is not None
+        self._most_for_one = np.inf if refitted else ADDED_VARIANCE_OF_ONE
+        spare = not refitted and self.simulator is not None
         self._spare_runs = int(np.clip(2 * len(cohort.rows_of), *UNASKED_RUNS)) if spare else 0
 
     def predictions(self, x: Floats) -> Floats:
@@ -90,7 +91,7 @@ class Curves:
     def _adds_noise(self, doubt: Floats) -> bool:
         added = (np.minimum(doubt, LARGEST_DOUBT) ** 2).mean(axis=0)
         worst = max(added[rows].mean() for rows in self.cohort.rows_of.values())
-        return bool(added.mean() > ADDED_VARIANCE or worst > ADDED_VARIANCE_OF_ONE)
+        return bool(added.mean() > ADDED_VARIANCE or worst > self._most_for_one)
 
     def _evaluate(
         self, x: Floats, too_poor: Callable[[Floats], bool], wanted: Flags | None = None

@@ -11,6 +11,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.simulation.events import contents
 from pymc_metamix.study.after.cohort import Cohort
+from pymc_metamix.study.after.individuals import with_effects
 from pymc_metamix.study.after.noise import Noise
 from pymc_metamix.study.fitted import FittedStudy
 
@@ -31,18 +32,19 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     """`x` is (C, N, varying), on the parameters' scales."""
     space, outputs = fitted.space, list(fitted.study.errors)
     by_setting = {
-        _key(setting.events, setting.constants): emulator
-        for setting, emulator in zip(space.settings, fitted.emulators, strict=True)
+        _key(setting.events, setting.constants): g for g, setting in enumerate(space.settings)
     }
+    fitted_x = with_effects(fitted, fitted.psi.mean(axis=0))
     known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
     unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
     values, doubt = np.full((2, len(x), len(cohort.time)), np.nan)
     interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
     for i, rows in cohort.rows_of.items():
-        emulator = by_setting.get(_key(cohort.events_of(i), space.constants(cohort.attributes, i)))
-        if emulator is None or not np.isfinite(known[i]).all():
+        g = by_setting.get(_key(cohort.events_of(i), space.constants(cohort.attributes, i)))
+        if g is None or not np.isfinite(known[i]).all():
             gaps[i] = "no emulator was made for its inputs or events"
             continue
+        emulator = fitted.emulators[g]
         times, own = cohort.time[rows], emulator.times
         between = np.abs(times[:, None] - own).min(axis=1) > 1e-12 * np.ptp(own)
         if (outside := between & ((times < own[0]) | (times > own[-1]))).any():
@@ -65,7 +67,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
             )
             doubt[:, mine] = OPTIMISM * np.sqrt(variance)
         noise = Noise(fitted, cohort.output[rows]).resolution(values[:, rows])
-        stray = _strays(emulator, points, x.shape[-1]) | unseen[i]
+        stray = _strays(emulator, points, fitted_x[space.settings[g].subjects]) | unseen[i]
         doubt[:, rows] = np.maximum(doubt[:, rows] / noise, stray[:, None])
     doubt[~np.isfinite(doubt)] = np.inf
     return Emulated(values, doubt, interpolated, gaps)
@@ -75,13 +77,17 @@ def _key(events: pd.DataFrame | None, constants: dict[str, Any]) -> tuple[Any, .
     return None if events is None else json.dumps(contents(events)), *constants.items()
 
 
-def _strays(emulator: Emulator, points: Floats, parameters: int) -> Flags:
-    """Which points lie far outside the runs, or nearer to a failed run than to a good one."""
-    low, high = emulator.x.min(axis=0), emulator.x.max(axis=0)
-    width = np.where(high > low, high - low, 1.0)
-    beyond = np.maximum(low - points, points - high) / width
-    stray = (beyond[:, :parameters] > MARGIN).any(axis=1)
+def _strays(emulator: Emulator, points: Floats, subjects: Floats) -> Flags:
+    """Which points lie far outside the runs, or nearer to a failed run than to a good one.
+
+    The fitted `subjects` (n, varying) count as inside: the fit has judged the emulator there.
+    """
+    own = slice(subjects.shape[1])
+    inside = np.vstack([emulator.x[:, own], subjects])
+    beyond = np.maximum(inside.min(axis=0) - points[:, own], points[:, own] - inside.max(axis=0))
+    stray = (beyond > MARGIN * np.ptp(inside, axis=0)).any(axis=1)
     if len(emulator.failed):
+        width = np.where((width := np.ptp(emulator.x, axis=0)) > 0, width, 1.0)
         good, failed = (
             cdist(points / width, runs / width).min(axis=1)
             for runs in (emulator.x, emulator.failed)

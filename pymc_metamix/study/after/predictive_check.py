@@ -87,11 +87,12 @@ def bin_times(time: Floats, bins: Any) -> Integers:
 def _cuts(time: Floats, count: int) -> Floats:
     """Bins of about equal size, cut at the widest gaps, so that a nominal time stays whole."""
     gaps, middles = np.diff(time), 0.5 * (time[1:] + time[:-1])
-    if (gaps > 0).sum() < count:
-        return middles[gaps > 0]
+    real = gaps > 1e-6 * np.ptp(time)
+    if real.sum() < count:
+        return middles[real]
     size, cuts = len(time) / count, []
     for k in range(1, count):
-        near = np.flatnonzero((np.abs(np.arange(1, len(time)) - k * size) <= size / 2) & (gaps > 0))
+        near = np.flatnonzero((np.abs(np.arange(1, len(time)) - k * size) <= size / 2) & real)
         if len(near):
             cuts.append(middles[near[gaps[near].argmax()]])
     return np.unique(cuts)

@@ -48,7 +48,7 @@ def npde(y: Floats, curves: Floats, sd: Floats, rng: np.random.Generator) -> Flo
     simulated = curves + sd * rng.standard_normal(curves.shape)
     # The factor comes from a square root of the covariance, which may be too ill-conditioned.
     root = np.vstack([(curves - mean) / np.sqrt(len(curves)), np.diag(np.sqrt((sd**2).mean(0)))])
-    upper = np.linalg.qr(root, mode="r")
+    upper = np.asarray(np.linalg.qr(root, mode="r"))
     factor = upper.T * np.sign(upper.diagonal())
     white = linalg.solve_triangular(factor, (np.vstack([y, simulated]) - mean).T, lower=True)
     below = (white[:, 1:] < white[:, :1]).sum(axis=1)

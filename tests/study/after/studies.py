@@ -70,6 +70,8 @@ def arguments(name):
         given = case("phenobarb")
         given["data"] = given["data"][given["data"]["Subject"].astype(int) <= 20]
         return given
+    if name == "exact":
+        return case("orange") | {"meta_model": "exact"}
     return case(name)
 
 
