@@ -7,6 +7,7 @@ from decimal import Decimal
 from pathlib import Path
 from uuid import UUID
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -113,6 +114,21 @@ def test_everything_comes_back(rich, tmp_path):
     assert loaded.emulator["P1"] is loaded.emulator["P3"] is loaded._study.emulators[0]
     assert [r.request.key for r in loaded._study.runs] == [r.request.key for r in rich._study.runs]
     assert_equal(rich, reloaded(loaded, tmp_path))
+
+
+def test_a_loaded_fit_predicts_and_plots_the_same_without_its_simulator(rich, tmp_path):
+    loaded = reloaded(rich, tmp_path)
+    rich = replace(rich, _study=replace(rich._study, simulator=None))
+    assert_equal(rich.predict(), loaded.predict())
+    assert_equal(rich.residuals(random_seed=1), loaded.residuals(random_seed=1))
+    assert_equal(rich.simulate(random_seed=1), loaded.simulate(random_seed=1))
+    ours, theirs = (
+        [line.get_xydata() for ax in pmm.plot_individuals(fit).flat for line in ax.lines]
+        for fit in (rich, loaded)
+    )
+    plt.close("all")
+    assert ours
+    assert_equal(ours, theirs)
 
 
 def test_the_model_is_rebuilt(rich, tmp_path):
