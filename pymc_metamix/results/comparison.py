@@ -111,7 +111,8 @@ def compare(
     -----
     Where the null holds a variance at zero, the statistic follows an equal mixture of chi-squared
     laws with df - 1 and df degrees of freedom. With several such variances the weights depend on
-    the information matrix, and that mixture gives an upper bound on the p-value.
+    the information matrix, and that mixture gives an upper bound on the p-value. Other boundaries,
+    such as a lag time of zero in a declared pair, are not recognised.
     """
     named = _named(results)
     fits = {name: result for name, result in named.items() if isinstance(result, Fit)}
@@ -231,7 +232,7 @@ def _draws(posterior: Any, variables: Sequence[str]) -> dict[str, Floats]:
 
 def _diagnostics(name: str, draws: list[Floats], groups: Any, notes: _Notes) -> list[Any]:
     moving = [mixing(x) for x in draws if np.ptp(x)]
-    r_hat, ess = np.transpose(moving or [[np.inf, 0.0]])
+    r_hat, ess = np.transpose(moving or [(np.inf, 0.0)])
     sampler = groups.get("sample_stats", {})
     divergences = int(sampler["diverging"].sum()) if "diverging" in sampler else 0
     if not r_hat.max() <= LARGEST_R_HAT:
