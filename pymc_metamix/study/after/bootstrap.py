@@ -12,8 +12,6 @@ from pymc_metamix.emulator.expressions import Bundle
 from pymc_metamix.errors import ConvergenceWarning, MetamixError, SimulatorWarning
 from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.estimates import Quantities
-from pymc_metamix.estimation.finish import finish, second_opinion
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.estimation.structure import read_structure
 from pymc_metamix.progress import Reporter
@@ -24,6 +22,7 @@ from pymc_metamix.study.after.cohort import Cohort
 from pymc_metamix.study.after.curves import Curves, Simulator
 from pymc_metamix.study.after.noise import Noise
 from pymc_metamix.study.after.population import draw_population
+from pymc_metamix.study.estimation import Estimation
 from pymc_metamix.study.exact import ExactCurves
 from pymc_metamix.study.fitted import FittedStudy
 from pymc_metamix.study.model import PARTIAL, build_model, unconstrained
@@ -154,11 +153,8 @@ def _estimate(
     density = Density(read_structure(model, ["psi"]), point)
     chains = -(-EXACT_DRAWS // len(x)) if isinstance(source, ExactCurves) else None
     saem = Saem(density, point, rng, chains=chains)
-    first = saem.theta
-    saem.run(Schedule())
-    found = second_opinion(saem, finish(saem), first, None)
-    quantities = Quantities(density, saem.psi, saem.theta, [PARTIAL])
-    return dict(zip(quantities.labels, quantities(saem.theta), strict=True)), found.settled
+    result = Estimation(saem, hidden=[PARTIAL]).complete(Schedule())
+    return result.estimates.table["estimate"].to_dict(), result.finish.settled
 
 
 def _inside(fitted: FittedStudy) -> Mapping[str, Floats]:
