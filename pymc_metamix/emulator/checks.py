@@ -100,7 +100,7 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
     values = {}
     for output, table in (y if isinstance(y, Mapping) else {SINGLE: y}).items():
         label = "y" if output == SINGLE else f"y[{output!r}]"
-        array = numbers(label, _by_time(_aligned(label, _indexed_by_run(table), x), times))
+        array = numbers(label, _by_time(_aligned(label, table, x), times))
         if array.ndim == 1 and len(times) == 1:
             array = array[:, None]
         if array.shape != (len(points), len(times)):
@@ -144,9 +144,12 @@ def _aligned(label: str, y: Any, x: Any) -> Any:
     """Results often come back from a batch system in another order than the design's."""
     if not (isinstance(y, pd.DataFrame | pd.Series) and isinstance(x, pd.DataFrame)):
         return y
+    y = _indexed_by_run(y)
     if y.index.equals(x.index):
         return y
-    if y.index.is_unique and x.index.is_unique and set(y.index) == set(x.index):
+    # A default index may as well mean "in the order of x", so it decides nothing.
+    labelled = y.index.name is not None or not y.index.equals(pd.RangeIndex(len(y)))
+    if labelled and y.index.is_unique and x.index.is_unique and set(y.index) == set(x.index):
         return y.loc[x.index]
     raise InputError(
         f"The rows of x and {label} have different labels; give them the same index, "

@@ -55,7 +55,8 @@ class Bundle:
     @cached_property
     def packed(self) -> TensorVariable:
         """Shared rather than constant: compiled code then does not depend on the emulator."""
-        variable = pytensor.shared(self.array, borrow=True)
+        # nutpie tells shared variables apart by name. The array begins with its identity.
+        variable = pytensor.shared(self.array, f"emulator_{int(self.array[0]):x}", borrow=True)
         variable.tag.bundle = self
         return variable
 

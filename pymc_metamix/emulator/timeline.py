@@ -42,6 +42,7 @@ class Timeline:
     def locate(self, t: Floats) -> tuple[Any, Any, Any]:
         times = self.times
         self.check(t)
+        t = t.clip(times[0], times[-1])
         nearest = np.searchsorted(0.5 * (times[1:] + times[:-1]), t)
         if (np.abs(times[nearest] - t) <= 1e-12 * np.ptp(times)).all() or len(times) == 1:
             return nearest, None, None
@@ -55,7 +56,7 @@ class Timeline:
         inside = self._covers(t)
         # JAX drops the check, and must then give NaN rather than an extrapolation.
         t = CheckAndRaise(InputError, f"A time is out of range: {self._way_out}")(
-            pt.switch(inside, t, np.nan), pt.all(inside)
+            pt.switch(inside, pt.clip(t, *times[[0, -1]]), np.nan), pt.all(inside)
         )
         if len(times) == 1:
             one = pt.switch(pt.isnan(t), t, 1.0)[:, None]

@@ -95,7 +95,9 @@ def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
     is v' matrix v. Written with operators alone, so that it serves arrays and tensors.
     """
     order, nodes, inverse = _order(size), stencil.nodes, stencil.inverse
-    at, end = (t - stencil.origin) / stencil.span, (nodes * stencil.right).sum(axis=-1)
+    at = (t - stencil.origin) / stencil.span
+    # Times that differ only by rounding can read the same on the clock.
+    end = (nodes * stencil.right).sum(axis=-1) + 1e-100
     # Uneven times make the system ill-conditioned. Solving only for the departure from a straight
     # line between the interval's ends keeps both ends exact.
     share = (at / end)[:, None]

@@ -36,7 +36,7 @@ def normal(kind, psi, subject=SUBJECT, time=TIME):
     return stats.multivariate_normal(mean, covariance * kept + SIGMA**2 * np.eye(len(time)))
 
 
-@pytest.mark.filterwarnings("ignore:`find_MAP` will return:FutureWarning")
+@pytest.mark.filterwarnings("ignore:`find_MAP` will:FutureWarning")
 @each_kind
 def test_find_map(kind):
     found, expected = (pm.find_MAP(model=model(k), **QUIET)["psi"] for k in (kind, "closed form"))
@@ -100,6 +100,7 @@ def test_log_likelihood(kind):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.filterwarnings("ignore:The inplace keyword in DataFrame.sort_values")
 def test_loo_and_compare():
     mean, sd = exact_posterior()
     draws = np.random.default_rng(0).normal(mean, 0.1 * sd, (2, 60, 2, 3))
@@ -125,8 +126,8 @@ def test_censored(meta_model):
         inner = pmm.EmulatedNormal.dist(rough(), psi, **rows)
         y = pm.Censored("y", inner, low, high, observed=Y.clip(low, high))
     joint = normal(meta_model, PSI)
-    each = stats.norm(joint.mean, np.sqrt(joint.cov.diagonal()))
-    expected = np.select([low > Y, high < Y], [each.logcdf(low), each.logsf(high)], each.logpdf(Y))
+    each = pm.Normal.dist(joint.mean, np.sqrt(joint.cov.diagonal()))
+    expected = pm.logp(pm.Censored.dist(each, low, high), Y.clip(low, high)).eval()
     assert_allclose(built.compile_logp(y, sum=False)({"psi": PSI[:2]})[0], expected)
 
 

@@ -11,6 +11,7 @@ import pymc_metamix as pmm
 from tests.distributions.models import exact_posterior, model
 from tests.problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 
+pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 OPTIONS = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
 
 

@@ -119,6 +119,7 @@ def test_bad_input_is_refused_before_any_run(options, message):
         (X, {}, TIMES, "no outputs"),
         (X[[0, 1] * 9], curves(X[[0, 1] * 9]), TIMES, "2 distinct runs"),
         (pd.DataFrame(X), pd.DataFrame(curves(X), index=range(1, 26)), TIMES, "different labels"),
+        (pd.DataFrame(X)[::-1], pd.DataFrame(curves(X[::-1])), TIMES, "in the order of x"),
     ],
 )
 def test_bad_runs(x, y, times, message):

@@ -70,3 +70,12 @@ def test_variance_is_continuous_and_grows_away_from_own_times():
     assert (
         emulator.predict(x, TIMES[1:-1] + np.diff(TIMES)[1:] / 2)[1].sum(1) > on[1].sum(1)
     ).all()
+
+
+def test_times_that_differ_only_by_rounding():
+    times = np.sort([*TIMES, *np.nextafter(TIMES[[0, 5, 8]], np.inf)])
+    x, t = inside(5, 0, margin=0.2)[:, None], np.array([*times, 0.25 - 1e-8, 12 + 1e-7, 4.0, 6.0])
+    emulator = pmm.Emulator.from_runs(first_order().x, curves(first_order().x, times), times)
+    mean, variance = emulator.predict(x, t)
+    assert_allclose(mean, curves(x[:, 0], t), rtol=0.005)
+    assert (np.sqrt(variance) < 0.02 * mean).all()

@@ -11,6 +11,7 @@ from pymc_metamix.ops.correlation import KrigingCorrelation
 from tests.kriging.dense import differences
 from tests.ops.banks import Mixed, points
 
+pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 PYTHON = pytensor.compile.mode.Mode("py", "fast_compile")
 BANK = Mixed(3, 3)
 WEIGHTS = np.random.default_rng(0).standard_normal((3, 5, 5))

@@ -17,6 +17,7 @@ from pymc_metamix.ops.moments import MANY_BLOCKS, KrigingMoments
 from tests.kriging.dense import differences
 from tests.ops.banks import Mixed, points
 
+pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 PYTHON = pytensor.compile.mode.Mode("py", "fast_compile")
 MODES = {"NumPy": PYTHON, "Numba": "NUMBA", "JAX": "JAX"}
 BANK = Mixed(4, 120)
@@ -162,7 +163,7 @@ from tests.ops.banks import Mixed, points
 
 bank = Mixed(int(sys.argv[1]), 6)
 x, index = pt.matrix(), pt.lvector()
-mean = KrigingMoments()(x, index, index, pytensor.shared(bank.packed))[0]
+mean = KrigingMoments()(x, index, index, pytensor.shared(bank.packed, "e" + sys.argv[1]))[0]
 with event.install_recorder("numba:compile") as recorder:
     found = pytensor.function([x, index], mean, mode="NUMBA")(points(3), [0, 1])
 index = pt.arange(2).eval(mode="FAST_COMPILE")
