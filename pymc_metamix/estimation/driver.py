@@ -56,6 +56,7 @@ class Saem:
         self.density, self.rng, self.reporter = density, rng, reporter or Reporter()
         self.proposals = proposals or len(ROUND)
         psi, self.theta = density.pack(point)
+        self.start = self.theta
         density.check_start(psi, self.theta)
         self.adaptation = Adaptation.start(psi, population_moments(density, self.theta))
         nearby = discover_owners(density, psi, self.theta, self.adaptation, rng)

@@ -13,6 +13,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation import dependent
 from pymc_metamix.estimation.curvature import LARGEST_TRANSFORMED_SE, Curvature, analyse
 from pymc_metamix.estimation.driver import Saem
+from pymc_metamix.estimation.edges import ESCAPE, explore_edges
 from pymc_metamix.estimation.louis import Assessment, assess
 from pymc_metamix.estimation.pilot import MISSING_SHARE, importance_sample, run_pilot
 from pymc_metamix.estimation.population import population_moments
@@ -31,12 +32,15 @@ class Effort:
     rounds: int
     size: int  # draws per subject and replicate, at first
     growths: int  # how many times that may grow fourfold
+    largest: int = 2_000_000  # draws of subjects in a replicate, beyond which it grows no more
 
 
 THOROUGH = Effort(distance=0.2, step_noise=0.03, se_noise=0.04, rounds=20, size=256, growths=2)
 ROUGH = Effort(distance=0.7, step_noise=0.2, se_noise=0.3, rounds=4, size=64, growths=0)
 # With dependent subjects, the draws come from MCMC, and each costs far more.
-JOINT = Effort(distance=0.3, step_noise=0.08, se_noise=0.08, rounds=3, size=80, growths=0)
+JOINT = Effort(
+    distance=0.3, step_noise=0.08, se_noise=0.08, rounds=4, size=80, growths=2, largest=2500
+)
 # Beyond these, a fit has not converged.
 LARGEST_DISTANCE = 0.3
 LARGEST_NOISE = 0.12
@@ -119,15 +123,19 @@ def finish(
             if hidden.any() and (doubtful or _mostly_hidden(pilot.missing_share, curvature)):
                 moving |= hidden
                 continue
-            if growths and (noisy or growths == effort.growths) and size * density.subjects < 2e6:
+            affordable = size * density.subjects < effort.largest
+            if growths and affordable and (noisy or growths == effort.growths):
                 size, growths = 4 * size, growths - 1
                 continue
         if not joint:
-            change, rise, at_edge = _try_edges(surface, curvature, density.transformed)
-            if rise > 0.02:
-                distance = float(np.sqrt(2.0 * rise)) + LARGEST_DISTANCE
+            edges = explore_edges(surface, curvature, saem.start)
+            at_edge = edges.at_edge
+            if correct and edges.rise > 0:
+                _move(saem, surface, saem.theta - surface.theta + edges.change)
+                gain += edges.rise
+            if edges.rise > ESCAPE:
+                distance = float(np.sqrt(2.0 * edges.rise)) + LARGEST_DISTANCE
                 if correct and remaining:
-                    _move(saem, surface, change)
                     continue
         break
 
@@ -139,14 +147,14 @@ def finish(
     return Finish(surface, assessment, curvature, loglik, error, distance, at_edge)
 
 
-def second_opinion(saem: Saem, first: Finish, start: Floats, largest_se: Floats | None) -> Finish:
+def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Finish:
     """With one variance at zero its correlations go free, and can settle with the sign that keeps
     it there. So start those entries again, and keep the better of the two ends."""
     lost = first.curvature.undetermined
     if not first.at_edge.any() or not (lost & ~first.at_edge).any():
         return first
     kept = saem.theta, saem.psi, saem.adaptation.mean, saem.adaptation.covariance
-    saem.theta = np.where(lost, start, saem.theta)
+    saem.theta = np.where(lost, saem.start, saem.theta)
     population = population_moments(saem.density, saem.theta)
     saem.adaptation.covariance = Adaptation.start(saem.psi, population).covariance
     saem.rescale()
@@ -188,31 +196,6 @@ def _line_search(surface: Surface, curvature: Curvature) -> tuple[Floats, float]
             return lengths[heights.argmax()] * step, float(heights.max())
         lengths = [lengths[0] / 9.0, lengths[0] / 3.0]
     return 0.0 * step, 0.0
-
-
-def _try_edges(
-    surface: Surface, curvature: Curvature, transformed: Flags
-) -> tuple[Floats, float, Flags]:
-    """On a logarithmic scale every likelihood is flat near zero, also one that wants to leave it.
-
-    So walk each flat entry both ways: the best change found, its gain, and which entries have a
-    wall on one side only.
-    """
-    p = len(transformed)
-    best, rise, at_edge = np.zeros(p), 0.0, np.zeros(p, dtype=bool)
-    for k in np.flatnonzero(transformed & (curvature.flat | curvature.weak)):
-        walls = 0
-        for sign in (1.0, -1.0):
-            for length in (1, 2, 3, 4, 6, 8, 10, 13, 16, 20, 25) if sign > 0 else (2, 5):
-                change = sign * length * np.eye(p)[k]
-                [height] = surface.heights([change])
-                if height > rise:
-                    best, rise = change, float(height)
-                if not height > -1.0:
-                    walls += 1
-                    break
-        at_edge[k] = walls == 1
-    return best, rise, at_edge
 
 
 def _move(saem: Saem, surface: Surface, change: Floats) -> None:

@@ -43,7 +43,7 @@ class Estimation:
         density = saem.density
         self.saem, self.sites = saem, Sites(density)
         self.quantities = Quantities(density, saem.psi, saem.theta, hidden)
-        self._start, self._largest_se = saem.theta, largest_se
+        self._largest_se = largest_se
         within = (
             np.zeros(len(saem.theta), dtype=bool) if within_subjects is None else within_subjects
         )
@@ -67,7 +67,7 @@ class Estimation:
         self.saem.run(schedule)
         found = finish(self.saem, correct=schedule.smooth is None, largest_se=self._largest_se)
         if schedule.explore is None and schedule.smooth is None:
-            found = second_opinion(self.saem, found, self._start, self._largest_se)
+            found = second_opinion(self.saem, found, self._largest_se)
         return self._result(found, tests, resolution(), 24)
 
     def _result(

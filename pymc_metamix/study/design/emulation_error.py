@@ -28,6 +28,8 @@ from pymc_metamix.study.design.sites import Sites, Use
 TOLERANCE = 0.1
 # The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
 LARGEST_MISFIT = 0.7
+# The share of the largest bound, once that is a whole standard error, that every other gets too.
+COUPLING = 0.6
 # The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
 LOGLIK_ALLOWANCE = 1.8
 
@@ -127,6 +129,9 @@ def measure_error(
     second = (totals.T @ totals + noise * each.T @ each) / simulators
     bounds = stdtrit(simulators, 0.975) * _shifts(second, finish.curvature, estimates, saem.steps)
     has_se = estimates.table["se"].notna().to_numpy()
+    # Beyond the linearisation, a large shift in one estimate drags the others and their errors.
+    largest = bounds[has_se].max(initial=0.0)
+    bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
     return EmulationError(
         pd.Series(bounds, estimates.table.index, name="emulation_error"),
         float(bounds[has_se].max(initial=0.0)),

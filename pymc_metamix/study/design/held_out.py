@@ -5,6 +5,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.kriging.transforms import to_latent
+from pymc_metamix.kriging.trends import trend_size
 from pymc_metamix.study.design.cloud import Cloud
 
 # Whole curves by output: (runs, T).
@@ -49,7 +50,10 @@ def error_shapes(emulator: Emulator, cloud: Cloud, tests: Curves | None) -> Curv
         left_out = np.zeros_like(emulator._values[output])
         for block in blocks:
             weight = relevance[block.runs] / relevance[block.runs].sum()
-            curves = _standardised(*block.left_out, block.variance)
+            # With few runs the hyperparameters have fitted much of what leaving one out would show.
+            n, d = block.points.shape
+            flattery = n / max(n - d - trend_size(block.hyper.degree, d), 0.25 * n)
+            curves = flattery * _standardised(*block.left_out, block.variance)
             left_out[np.ix_(block.runs, block.columns)] = np.sqrt(weight)[:, None] * curves
         if tests is None:
             shapes[output] = np.sqrt(LEFT_OUT_ALONE) * left_out
