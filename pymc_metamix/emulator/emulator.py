@@ -164,14 +164,12 @@ class Emulator:
             raise InputError("x holds NaN or infinity; the emulator needs finite inputs")
         points = x.reshape(-1, x.shape[-1])
         if t is None:
-            shape = (*x.shape[:-1], len(self.times))
-            subject, index = np.divmod(np.arange(len(points) * shape[-1]), shape[-1])
-            weights = matrix = None
-        else:
-            subject, times, shape = _paired(x.shape[:-1], checks.numbers("t", t))
-            index, weights, matrix = self._timeline.locate(times)
-            if weights is not None:
-                subject = np.repeat(subject, index.shape[1])
+            mean, variance = self._curves(points, output).reshape(2, *x.shape[:-1], len(self.times))
+            return mean, variance
+        subject, times, shape = _paired(x.shape[:-1], checks.numbers("t", t))
+        index, weights, matrix = self._timeline.locate(times)
+        if weights is not None:
+            subject = np.repeat(subject, index.shape[1])
         column = index.ravel() + self._first_column(output)
         mean, variance = np.empty((2, len(column)))
         for start in range(0, len(points), CHUNK):
@@ -259,6 +257,15 @@ class Emulator:
             )
             raise InputError(f"output={output!r} does not name an output; {way_out}")
         return output
+
+    def _curves(self, points: Floats, output: str | None) -> Floats:
+        """(2, m, T): mean and variance. Whole curves need none of the bookkeeping of rows."""
+        moments = np.empty((2, len(points), len(self.times)))
+        for block in self._blocks[self._output(output)]:
+            for start in range(0, len(points), CHUNK):
+                chunk = slice(start, start + CHUNK)
+                moments[:, chunk, block.columns] = block.predict(points[chunk])
+        return moments
 
     def _first_column(self, output: str | None) -> int:
         return list(self._values).index(self._output(output)) * len(self.times)

@@ -52,9 +52,19 @@ class Block:
         features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
         return features @ self.weights[among].T
 
+    def predict(self, x: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance, (m, T), on the output's own scale."""
+        k, n, warp = self.cross(x), len(self.points), self.hyper.warp
+        trend = basis(self.hyper.degree, self.scaled(x))
+        mean = from_latent(k @ self.weights[:, :n].T + trend @ self.weights[:, n:].T, warp)
+        return mean, self._remaining(k)[:, None] * self.variance * squared_stretch(mean, warp)
+
     def remaining(self, x: Floats) -> Floats:
         """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""
-        white = self.cross(x) @ self.whitener.T
+        return self._remaining(self.cross(x))
+
+    def _remaining(self, cross: Floats) -> Floats:
+        white = cross @ self.whitener.T
         return np.maximum(1.0 - np.einsum("ak,ak->a", white, white), 0.0)
 
     def remaining_between(self, a: Floats, b: Floats) -> Floats:
