@@ -18,6 +18,7 @@ class Curvature:
     weak: Flags  # (p,): its standard error exists, but is too large to mean anything
     scale: Floats  # (p,): each entry's standard error if all others were known; 0 where flat
     covariance: Floats  # (p, p), with the flat entries and the ridges held fixed
+    unsure: bool  # a larger sample might find information where this one found none
     at_maximum: bool  # False where the likelihood curves upwards
     step: Floats  # (p,) Newton's
     distance: float  # its size in standard errors
@@ -56,6 +57,10 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
         weak=weak,
         scale=scale,
         covariance=covariance,
+        unsure=bool(
+            (flat & (diagonal > largest_se**-2.0)).any()
+            or (assessment.information_noise(directions[level]) > 1e-4).any()
+        ),
         at_maximum=bool((values[~level] > 0).all()),
         step=step,
         distance=float(np.abs(judged @ assessment.score).max(initial=0.0)),

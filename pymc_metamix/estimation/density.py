@@ -95,6 +95,8 @@ class Density:
         self.observations = int(self.owners["likelihood"].ends[-1])
         self._in_likelihood = self.uses("likelihood")
         self.transformed = self._find_transformed(theta)
+        # Without a limit, an entry that has almost no effect would take enormous steps.
+        self.largest_steps = np.where(self.transformed, 0.1, np.inf)
 
     def _find_transformed(self, theta: Floats) -> Flags:
         """The entries on a logarithmic or similar scale, whose far ends are a range's edges."""

@@ -98,13 +98,14 @@ def finish(
         at_edge = np.zeros(len(limit), dtype=bool)
 
         noisy = curvature.step_noise > effort.step_noise or curvature.se_noise > effort.se_noise
-        # What looks flat or level may be only noise.
-        doubtful = len(curvature.ridges) > 0 or (curvature.flat & ~moving).any()
+        doubtful = curvature.unsure
         close = distance < effort.distance + curvature.step_noise and curvature.at_maximum
+        # A variance on its way to zero is always close, in standard errors that keep growing.
+        close &= np.abs(curvature.step[density.transformed]).max(initial=0.0) < 0.25
         if correct and not close and remaining:
             change, gain = _line_search(surface, curvature)
             _move(saem, surface, change)
-            if gain > 0.005:
+            if gain > 0.005 or np.abs(change[density.transformed]).max(initial=0.0) > 0.25:
                 continue
             gain = max(gain, 0.0)
             distance = (

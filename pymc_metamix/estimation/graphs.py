@@ -222,6 +222,12 @@ def _checked(logp: Variable, conditions: Sequence[Variable], varying: set[Variab
     return pt.switch(reduce(pt.and_, kept), logp, -np.inf)
 
 
+def for_sets(outputs: list[Variable], batched: Mapping[Variable, Variable]) -> list[Variable]:
+    """With a leading axis. Simplified first, so that what needs only a shape does not get one."""
+    with pytensor.config.change_flags(cxx=""):
+        return vectorize_graph(rewrite_pregrad(outputs), batched)
+
+
 def _batch(
     groups: Groups,
     outputs: list[Variable],
@@ -241,9 +247,7 @@ def _batch(
         if len(shape) > 2:
             part = part.reshape((psi.shape[0], *shape))
         batched[variable] = part.astype(variable.dtype)
-    with pytensor.config.change_flags(cxx=""):
-        stable = rewrite_pregrad(outputs)
-    results = iter(vectorize_graph(stable, batched))
+    results = iter(for_sets(outputs, batched))
     return Graphs(
         [psi, *inputs[effects:]],
         {name: [next(results) for _ in group] for name, group in groups.items()},

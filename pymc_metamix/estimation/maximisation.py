@@ -80,6 +80,7 @@ class GradientStep:
         step = gamma * self._inverse @ self._density.gradient(psi, theta, entries, self._steps)
         # Near zero a logarithm's information vanishes, and noise alone would throw it further.
         step = np.where(self._transformed, np.clip(step, -0.2, 0.5), step)
+        step /= max(1.0, (np.abs(step) / self._density.largest_steps[entries]).max() / 10.0)
         for attempt in range(8):
             moved = theta.copy()
             moved[entries] += step

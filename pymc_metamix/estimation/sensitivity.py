@@ -47,9 +47,9 @@ def difference_steps(
             else:
                 factor = np.clip(np.sqrt(CURVATURE / max(size, 1e-300)), 1e-2, 1e3)
                 steps[k] *= factor
-                if 0.4 < factor < 2.5:
+                if 0.4 < factor < 2.5 or (factor > 1 and steps[k] > density.largest_steps[k]):
                     break
-    return np.where(density.transformed, np.minimum(steps, 0.1), steps)
+    return np.minimum(steps, density.largest_steps)
 
 
 def find_roles(density: Density, psi: Floats, theta: Floats, steps: Floats) -> Roles:

@@ -23,7 +23,8 @@ class Affine:
     log_jacobian: Floats  # (N,)
 
     def __call__(self, psi: Floats) -> Floats:
-        return self.origin + self.shift + apply(self.matrix, psi - self.origin)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.origin + self.shift + apply(self.matrix, psi - self.origin)
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,14 @@ class Transport:
             return None
         generator = np.tensordot(change[self.entries], self.generators, axes=1)
         flow, factor = _exponential(generator), self.frame.factor
-        return Affine(
-            origin=self.frame.mean,
-            matrix=factor @ flow[:, :-1, :-1] @ self.frame.whitener,
-            shift=(factor @ flow[:, :-1, -1:])[..., 0],
-            log_jacobian=np.trace(generator, axis1=1, axis2=2),
-        )
+        # A long walk can overflow; such a map then leads to an impossible density.
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Affine(
+                origin=self.frame.mean,
+                matrix=factor @ flow[:, :-1, :-1] @ self.frame.whitener,
+                shift=(factor @ flow[:, :-1, -1:])[..., 0],
+                log_jacobian=np.trace(generator, axis1=1, axis2=2),
+            )
 
 
 def fit_transport(

@@ -208,6 +208,9 @@ class Fitting:
         model = build_model(self.space, source, starts.values, starts.reach)
         point = unconstrained(study, starts.values)
         density = Density(read_structure(model, ["psi"]), point, compile_kwargs=plan.compile_kwargs)
+        density.largest_steps = np.minimum(
+            density.largest_steps, density.parameters.pack(self._largest_steps(density))
+        )
         saem = Saem(
             density,
             point,
@@ -228,6 +231,17 @@ class Fitting:
         return Estimation(
             saem, hidden=[PARTIAL], largest_se=largest_se, within_subjects=~saem.roles.in_effects
         )
+
+    def _largest_steps(self, density: Density) -> dict[str, Floats]:
+        study = self.study
+        steps = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
+        tenth = dict(zip(study.varying, 0.1 * self.starts.reach, strict=True))
+        if study.estimated:
+            steps["mu"] = np.array([tenth[name] for name in study.estimated])
+        if study.effects:
+            size = np.abs(study.covariate_matrix(study.dataset.attributes)).max(axis=0)
+            steps["beta"] = [tenth[e.parameter] for e in study.effects] / np.where(size, size, 1.0)
+        return steps
 
     def _design_problems(self, design: Design, result: Result) -> None:
         assert result.error is not None

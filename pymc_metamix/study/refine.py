@@ -171,7 +171,7 @@ def _grow_under_draws(
         worst, clouds = float(error.bounds.max()), error.clouds[b]
         # The next posterior will lie a little elsewhere, so there is a margin.
         excess = worst / (0.5 * tolerance)
-        if (pool.tests and excess <= 1) or not design.room:
+        if (excess <= 1 and not (clouds[0] and design.unseen(pool, clouds[0]))) or not design.room:
             return worst, clouds
         if not design.advance(clouds, design.batch_size(excess), None):
             return worst, clouds

@@ -37,7 +37,7 @@ def check_same_simulator(
     if run is None or not (new.edits_since(old) or new.constants_changed_since(old)):
         return
     assert run.values is not None
-    again = runner.call(run.request).values or {}
+    again = runner.run([run.request])[0].values or {}
     shared = [(again[name], value) for name, value in run.values.items() if name in again]
     if not shared or any(np.abs(a - b).max() > 1e-4 * np.abs(b).max() for a, b in shared):
         raise InputError(

@@ -1,8 +1,10 @@
 """SAEM on a hand-written PyMC model."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_metamix.estimation.density import Density
@@ -97,10 +99,11 @@ def saem(
         emulators = [e for bundle in estimation.sites.bundles for e in bundle.emulators]
         if result.error is not None:
             way_out = "widen the emulator's bounds, or use pmm.refine"
-            for emulator, cloud in zip(emulators, sum(result.clouds, []), strict=True):  # noqa: RUF017
-                found += problems.pressing_problems(
-                    [cloud], [emulator.bounds], emulator.inputs, way_out
-                )
+            for emulator, cloud in zip(emulators, chain(*result.clouds), strict=True):
+                # A refined design ends where the subjects do, and so always has some at its edge.
+                margin = 0.1 * emulator.stage.any() * np.ptp(emulator.bounds, axis=1)
+                box = emulator.bounds + margin[:, None] * [-1, 1]
+                found += problems.pressing_problems([cloud], [box], emulator.inputs, way_out)
             found += problems.emulation_problem(
                 result.error,
                 emulators,

@@ -22,13 +22,18 @@ class _Choice:
         self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None
     ) -> None:
         points = cloud.points[:: -(-2 * len(cloud.points) // CANDIDATES)]
+        beyond = frontier(pool, cloud, reach)
         outer = cloud.centre + OUTWARD * (points - cloud.centre)
-        candidates = np.vstack([points, np.where(cloud.adjustable, outer, points)])
+        candidates = np.vstack([beyond, points, np.where(cloud.adjustable, outer, points)])
         candidates = np.where(cloud.adjustable, np.clip(candidates, *region.T), candidates)
-        candidates = np.unique(np.clip(candidates, *pool.limits.T), axis=0)
+        candidates, first = np.unique(
+            np.clip(candidates, *pool.limits.T), axis=0, return_index=True
+        )
         known = {row.tobytes() for row in (*pool.x, *pool.failed)}
         fresh = np.array([row.tobytes() not in known for row in candidates])
-        self.candidates = candidates[fresh & ~pool.fails_at(candidates, reach)]
+        usable = fresh & ~pool.fails_at(candidates, reach)
+        self.candidates = candidates[usable]
+        self._due = np.flatnonzero(first[usable] < len(beyond))
         self.picked: list[int] = []
         self._parts = []
         emulator = pool.emulator
@@ -51,6 +56,7 @@ class _Choice:
             for across, among, least in self._parts
         )
         gains = np.append(gains, -0.5)
+        gains[self._due] = np.inf
         gains[self.picked] = -1.0
         self.best, self.gain = int(gains.argmax()), float(gains.max())
 
@@ -65,6 +71,30 @@ class _Choice:
                 across -= np.outer(across[:, self.best], row / variance[self.best])
                 among -= np.outer(row, row / variance[self.best])
         self._rank()
+
+
+def frontier(pool: Pool, cloud: Cloud, reach: Floats) -> Floats:
+    """(m, d): a run just past the outermost subject, on each side of each input where subjects lie
+    beyond all runs.
+
+    An emulator that fits its runs perfectly is sure of itself everywhere, so its variance alone
+    would never send a run there, and a kink just outside would go unseen.
+    """
+    means = np.einsum("mp,mpa->pa", cloud.weight, cloud.draws)
+    within = np.sqrt(np.einsum("mp,mpa->pa", cloud.weight, (cloud.draws - means) ** 2))
+    slack = 0.1 * np.sqrt(means.var(axis=0) + (within**2).mean(axis=0))
+    means, points, owners = np.clip(means, *pool.limits.T), [], []
+    for a in np.flatnonzero(cloud.adjustable):
+        for sign in (-1.0, 1.0):
+            i = np.argmax(sign * means[:, a])
+            if sign * means[i, a] > (sign * pool.x[:, a]).max() + slack[a]:
+                points.append(means[i] + sign * within[i, a] * np.eye(len(reach))[a])
+                owners.append(i)
+    # An input that is data keeps the very value that it has.
+    known = cloud.draws[0, np.array(owners, dtype=int)]
+    beyond = np.where(cloud.adjustable, np.reshape(points, (-1, len(reach))), known)
+    beyond = np.clip(beyond, *pool.limits.T)
+    return beyond[~pool.fails_at(beyond, reach)]
 
 
 def choose_runs(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import graph_inputs
 from scipy.special import stdtrit
 
@@ -19,7 +18,7 @@ from pymc_metamix.emulator.expressions import Bundle
 from pymc_metamix.errors import InputError, ModelError
 from pymc_metamix.estimation.coupling import CoupledLikelihood
 from pymc_metamix.estimation.estimates import labels
-from pymc_metamix.estimation.graphs import without_checks
+from pymc_metamix.estimation.graphs import for_sets, without_checks
 from pymc_metamix.estimation.program import Graph, Program
 from pymc_metamix.estimation.structure import parents
 from pymc_metamix.study.design.cloud import Cloud, gather
@@ -51,7 +50,7 @@ class PosteriorSites:
         self._rng = rng
         given, self._draws = _read_draws(idata, model, rng)
         terms = [*map(_rowwise_logp(model), model.observed_RVs), *model.potentials]
-        inputs = {rv: rv.type(name=rv.name) for rv in given}
+        inputs = {rv: pt.tensor(dtype=rv.dtype, shape=x.shape[1:]) for rv, x in given.items()}
         held = {
             rv: pt.as_tensor((fixed or {})[rv.name])
             for rv in model.free_RVs
@@ -63,7 +62,7 @@ class PosteriorSites:
         batched = {
             v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs.values()
         }
-        terms = vectorize_graph([term.sum() for term in outputs], batched)
+        terms = for_sets([term.sum() for term in outputs], batched)
         nodes = prediction_nodes(terms)
         if not nodes:
             raise ModelError("The model's likelihood uses no emulator, so there is none to check")

@@ -10,7 +10,7 @@ from pymc_metamix.emulator.expressions import Bundle
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.kriging.recipe import MAX_RUNS, MAX_VALUES
 from pymc_metamix.simulation.runner import Runner
-from pymc_metamix.study.design.acquisition import choose_runs
+from pymc_metamix.study.design.acquisition import choose_runs, frontier
 from pymc_metamix.study.design.cloud import Cloud, Resolution
 from pymc_metamix.study.design.emulation_error import locate
 from pymc_metamix.study.design.pool import Pool
@@ -70,6 +70,10 @@ class Design:
         width = margin * np.maximum(self.reach, 0.35 * (high - low))
         return np.column_stack([low - width, high + width])
 
+    def unseen(self, pool: Pool, cloud: Cloud) -> bool:
+        """Whether an emulator has had no test yet, or has subjects beyond all its runs."""
+        return pool.tests is None or len(frontier(pool, cloud, self.reach)) > 0
+
     def batch_size(self, excess: float) -> int:
         """`excess` is the error over its tolerance; infinite while the subjects are on the move."""
         if self.batch is not None:
@@ -116,7 +120,9 @@ def grow(
 
     def excess(result: Result) -> float:
         assert result.error is not None
-        return result.error.excess(tolerance, saem.density.subjects)
+        pairs = zip(design.pools, result.clouds[bundle], strict=True)
+        unseen = any(design.unseen(pool, cloud) for pool, cloud in pairs if cloud)
+        return max(result.error.excess(tolerance, saem.density.subjects), 1.01 * unseen)
 
     def has_left(psi: Floats) -> bool:
         x = np.concatenate([use.x[0] for use in sites.uses(psi[:1], saem.theta)[bundle]])
@@ -134,8 +140,7 @@ def grow(
             if saem.run(schedule, None if near else has_left):
                 fresh = False
                 result = estimation.sketch(near, tests, resolution())
-                pairs = zip(design.pools, result.clouds[bundle], strict=True)
-                last = all(pool.tests or not cloud for pool, cloud in pairs) and excess(result) <= 1
+                last = excess(result) <= 1
         if last:
             result = estimation.complete(replace(final, anneal=fresh), tests, resolution)
             if exhausted or not design.room or excess(result) <= 1:

@@ -131,3 +131,12 @@ def test_distant_wild_runs_do_not_spoil_the_fit():
     assert fit.converged
     assert fit.runs < 70
     assert (np.abs(fit.estimates["estimate"] - smooth["estimate"]) < 0.1 * smooth["se"]).all()
+
+
+def test_a_kink_beyond_a_first_stage_that_is_exactly_linear_is_found():
+    def bends(t, intercept, slope):
+        return intercept + min(slope, 14 + 0.3 * (slope - 14)) * t
+
+    given = case("sleepstudy") | {"simulator": bends, "random_seed": 1}
+    fit, exact = pmm.fit(**given), pmm.fit(**given, meta_model="exact").estimates
+    assert (np.abs(fit.estimates["estimate"] - exact["estimate"]) < 0.25 * exact["se"]).all()
