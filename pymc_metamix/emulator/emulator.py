@@ -164,8 +164,8 @@ class Emulator:
             raise InputError("x holds NaN or infinity; the emulator needs finite inputs")
         points = x.reshape(-1, x.shape[-1])
         if t is None:
-            mean, variance = self._curves(points, output).reshape(2, *x.shape[:-1], len(self.times))
-            return mean, variance
+            moments = self._curves(points, output).reshape(2, *x.shape[:-1], len(self.times))
+            return moments[0], moments[1]
         subject, times, shape = _paired(x.shape[:-1], checks.numbers("t", t))
         index, weights, matrix = self._timeline.locate(times)
         if weights is not None:

@@ -54,17 +54,17 @@ class Block:
 
     def predict(self, x: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (m, T), on the output's own scale."""
-        k, n, warp = self.cross(x), len(self.points), self.hyper.warp
-        trend = basis(self.hyper.degree, self.scaled(x))
-        mean = from_latent(k @ self.weights[:, :n].T + trend @ self.weights[:, n:].T, warp)
-        return mean, self._remaining(k)[:, None] * self.variance * squared_stretch(mean, warp)
+        hyper, u, n = self.hyper, self.scaled(x), len(self.points)
+        # With the runs on the first axis, BLAS transposes nothing.
+        k = correlation(hyper.kernel, cdist(self.points, u, "sqeuclidean"))
+        z = (self.weights[:, :n] @ k).T + basis(hyper.degree, u) @ self.weights[:, n:].T
+        mean, white = from_latent(z, hyper.warp), self.whitener @ k
+        remaining = np.maximum(1.0 - np.einsum("ka,ka->a", white, white), 0.0)
+        return mean, remaining[:, None] * self.variance * squared_stretch(mean, hyper.warp)
 
     def remaining(self, x: Floats) -> Floats:
         """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""
-        return self._remaining(self.cross(x))
-
-    def _remaining(self, cross: Floats) -> Floats:
-        white = cross @ self.whitener.T
+        white = self.cross(x) @ self.whitener.T
         return np.maximum(1.0 - np.einsum("ak,ak->a", white, white), 0.0)
 
     def remaining_between(self, a: Floats, b: Floats) -> Floats:
