@@ -255,7 +255,7 @@ class Density:
         for group, owners in self.owners.items():
             bad = ~np.isfinite(self.elements(group, psi, theta)).all(axis=0)
             if bad.any():
-                name = owners.names[np.searchsorted(owners.ends, bad.argmax(), side="right")]
+                name = owners.name_of(int(bad.argmax()))
                 raise ModelError(
                     f"The logp of {name!r} is not finite at the starting values, for "
                     f"{bad.sum()} of its elements; check its data, or choose other initvals"

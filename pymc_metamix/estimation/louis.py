@@ -64,7 +64,8 @@ def assess(surface: Surface, steps: Floats) -> Assessment:
 
 
 def _accumulate(surface: Surface, steps: Floats) -> list[_Sums]:
-    p, sums = len(steps), []
+    p = len(steps)
+    sums: list[_Sums] = []
     pairs, first = list(combinations(range(p), 2)), True
     for chunk in surface.sample:
         h = steps * (1.0, 1.4)[chunk.replicate % 2]

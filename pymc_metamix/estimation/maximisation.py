@@ -15,7 +15,8 @@ class Maximisation:
     ) -> None:
         self._density = density
         self._population = None
-        self._sigmas, self._rows = np.empty(0, dtype=int), np.empty(0)
+        self._sigmas: Integers = np.empty(0, dtype=int)
+        self._rows: Floats = np.empty(0)
         if not density.use_priors:
             self._sigmas, self._rows = plain_sigmas(density, psi, theta)
             if population_moments(density, theta + steps) is not None:
@@ -29,7 +30,7 @@ class Maximisation:
         self._s3 = np.zeros(len(self._sigmas))
 
     def heat(self, psi: Floats, theta: Floats) -> Floats:
-        """Widen a population that is too narrow for the data to see, which EM would take long to do."""
+        """Widen a population too narrow for the data to see, which EM would take long to do."""
         return theta if self._population is None else self._population.widened(psi[:4], theta)
 
     def approximate(self, psi: Floats, theta: Floats, gamma: float) -> None:

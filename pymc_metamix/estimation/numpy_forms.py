@@ -17,7 +17,7 @@ def _log1mexp(x: Any) -> Any:
     return np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
-_SCALAR_FORMS: dict[str, Form] = {
+_SCALAR_FORMS: dict[str, Any] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
     "Second": lambda like, value: np.broadcast_arrays(like, value)[1].copy(),

@@ -18,6 +18,9 @@ class Ownership:
         self._index: dict[int, Integers] = {}
         self.unowned = np.arange(self.ends[-1])
 
+    def name_of(self, element: int) -> str:
+        return self.names[int(np.searchsorted(self.ends, element, side="right"))]
+
     def totals(self, elements: Floats) -> Floats:
         """(C, elements) to (C, N + 1)."""
         sets, width = len(elements), self.subjects + 1
@@ -53,7 +56,7 @@ class Ownership:
             (ones == zeros).any(axis=0) | (found >= self.subjects) | known & (found != self.owner)
         )
         if shared.any():
-            name = self.names[np.searchsorted(self.ends, shared.argmax(), side="right")]
+            name = self.name_of(int(shared.argmax()))
             raise ModelError(
                 f"An element of the logp of {name!r} depends on more than one subject, and SAEM "
                 "needs independent subjects. If the effects are crossed, use pm.sample. If it is "

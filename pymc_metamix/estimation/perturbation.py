@@ -36,7 +36,7 @@ class ScoreProbe:
         self.weight = normalised(self._rest[0] + self.evaluate()[1])
 
     def evaluate(self) -> tuple[Floats, Floats]:
-        """Each subject's score (N, p), and the likelihood at the draws (M, N), with today's data."""
+        """Each subject's score (N, p), and the likelihood at the draws (M, N), as things stand."""
         surface = self._surface
         anew = [k for k, c in enumerate(self._changes) if k == 0 or surface.touches_likelihood(c)]
         # Those that leave the draws where they are come first, and share their predictions.

@@ -159,7 +159,7 @@ class NormalPopulation:
     def _with_covariance(self, theta: Floats, present: Floats, wanted: Floats) -> Floats:
         """Express a covariance in the model's own parameters.
 
-        Newton's method needs no knowledge of them, and is exact at once for log standard deviations.
+        Newton's method needs no knowledge of them, and is exact for log standard deviations.
         """
 
         def miss(candidate: Floats) -> Floats:
@@ -169,7 +169,7 @@ class NormalPopulation:
                 return np.full(len(target), np.inf)
 
         target = self._coordinates(wanted)
-        error = target - self._coordinates(present)
+        error: Floats = target - self._coordinates(present)
         for _ in range(25):
             if self._inverse_jacobian is None:
                 moves = 1e-3 * np.diag(self._steps)[self._spreads]

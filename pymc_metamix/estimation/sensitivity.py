@@ -61,7 +61,9 @@ def find_roles(density: Density, psi: Floats, theta: Floats, steps: Floats) -> R
     for k in np.flatnonzero(used["effects"] & used["likelihood"]):
         moved = theta + steps[k] * np.eye(len(theta))[k]
         acts = {
-            group: not np.array_equal(*(density.elements(group, psi, t) for t in (theta, moved)))
+            group: not np.array_equal(
+                density.elements(group, psi, theta), density.elements(group, psi, moved)
+            )
             for group in used
         }
         used["effects"][k] = acts["effects"]

@@ -36,7 +36,7 @@ class SubjectMetropolis(BlockedStep):
     """
 
     name = "subject_metropolis"
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"accept": (np.float64, [])}
 
     def __init__(
         self,

@@ -78,7 +78,7 @@ def _effects(model: pm.Model, random_effects: Any) -> list[Variable]:
     for item in given:
         rv = model.named_vars.get(item) if isinstance(item, str) else item
         rv = model.values_to_rvs.get(rv, rv) if isinstance(rv, Variable) else None
-        if rv not in model.free_RVs:
+        if rv is None or rv not in model.free_RVs:
             name = item if isinstance(item, str) else getattr(item, "name", None) or item
             behind = (
                 sorted(v.name for v in parents(model, [rv]) if v.ndim) if rv is not None else []

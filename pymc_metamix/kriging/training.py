@@ -1,8 +1,8 @@
 """From runs to blocks: choosing the kernel, the output transform and the groups of times.
 
-Kernels are compared by likelihood, unless their errors clearly differ. Transforms and groups are compared by leave-one-out error on
-the output's own scale: a likelihood with its Jacobian rewards precision on values near zero,
-which no measurement can see.
+Kernels are compared by likelihood, unless their errors clearly differ. Transforms and groups are
+compared by leave-one-out error on the output's own scale: a likelihood with its Jacobian rewards
+precision on values near zero, which no measurement can see.
 """
 
 from collections.abc import Callable, Sequence
@@ -142,7 +142,7 @@ def _choose(
     for others, factor in ((kernels[here + 1 :], 2.5), (kernels[:here][::-1], 0.4)):
         for kernel in others:
             trial = fit(replace(best.hyper, kernel=kernel), factor)
-            # Times that are already precise can win the likelihood for a kernel that fails the rest.
+            # Times that are precise anyway can win the likelihood for a kernel that fails others.
             clearly = max(trial.error, best.error) > KERNEL_GAIN * min(trial.error, best.error)
             if trial.error >= best.error if clearly else trial.loglik <= best.loglik:
                 break

@@ -78,7 +78,7 @@ def _header(fit: "Fit") -> list[str]:
     )
     picked = np.unique(np.linspace(0, draws.shape[-1] - 1, DIAGNOSED).round().astype(int))
     rhat, ess = np.transpose(
-        [mixing(draws[..., i]) for i in picked if np.ptp(draws[..., i])] or [[np.nan] * 2]
+        [mixing(draws[..., i]) for i in picked if np.ptp(draws[..., i])] or [(np.nan, np.nan)]
     )
     lines.append(f"conditional draws: R-hat at most {rhat.max():.2f}, ESS at least {ess.min():.0f}")
     return lines

@@ -45,7 +45,7 @@ class ExactCurves:
             self._recent, self._older = {}, self._recent
         padded = np.pad(x, ((0, 0), (0, 0), (0, len(self._space.columns))))
         natural = self._space.natural(padded)[..., : x.shape[-1]].reshape(sets * subjects, -1)
-        keys = [(i % subjects, *row) for i, row in enumerate(natural.tolist())]
+        keys: list[Any] = [(i % subjects, *row) for i, row in enumerate(natural.tolist())]
         found = {key: self._recent.get(key, self._older.get(key)) for key in keys}
         wanted = [key for key, curve in found.items() if curve is None]
         for key, run in zip(

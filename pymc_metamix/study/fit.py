@@ -75,7 +75,8 @@ def fit(
     error
         "additive", "proportional", "combined" or "exponential"; a dict by output.
     censored
-        A column: 1 where the true value is below the recorded one, -1 where above; a dict by output.
+        A column: 1 where the true value is below the recorded one, -1 where above. Or a dict of
+        columns by output.
     meta_model
         "simple", "intermediate", "complete", or "exact" for no emulator.
     runs

@@ -43,7 +43,7 @@ class FittedStudy:
         return pd.Series(np.clip(1.0 - spread / self.values["omega"], 0.0, 1.0), study.random)
 
     def typical_values(self, estimates: pd.DataFrame) -> pd.DataFrame:
-        """On the natural scale, with numeric covariates at 0 and categories at their first level."""
+        """On the natural scale, with covariates at 0 or at their first level."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(40)
         weights, shrinkage, rows = weights / weights.sum(), self.shrinkage, {}
         for name, parameter in self.study.parameters.items():

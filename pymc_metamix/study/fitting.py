@@ -89,8 +89,7 @@ class Fitting:
         study, space = self.study, self.space
         curves = ExactCurves(space, self.runner, self.plan.parallel)
         start = curves(study.means(self.starts.values, study.dataset.attributes)[None])[0]
-        if curves.first_failure is not None:
-            run = curves.first_failure
+        if (run := curves.first_failure) is not None:
             raise SimulatorError(
                 f"The simulator fails at the starting values ({run.request}): {run.failure}. "
                 f"Start where it works.\n\n{run.traceback or ''}".rstrip()

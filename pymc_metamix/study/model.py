@@ -62,7 +62,7 @@ def build_model(
             psi = pm.MvNormal("psi", mean, chol=chol, dims=("subject", "random"))
         else:
             psi = pm.Normal("psi", mean, omega, dims=("subject", "random"))
-        noise = {
+        noise: dict[str, Any] = {
             name: pm.HalfNormal(name, _noise_prior(study, name, centre[name]), dims=dims[name])
             for name in ("sigma", "sigma_proportional")
             if name in labels

@@ -46,18 +46,19 @@ def estimation_problems(result: Result, fixed_length: bool) -> list[Problem]:
             why = f"the maximum is about {finish.distance:.2g} standard errors away; {more}"
         else:
             why = (
-                "the importance sample is too noisy to locate the maximum (its least effective size "
-                f"is {finish.assessment.effective_size.min():.0f}). Some subjects' conditional "
-                "distributions are far from normal, perhaps with several modes; try another scale "
-                "or fewer random effects"
+                "the Monte Carlo error is too large to locate the maximum. Some subjects' "
+                "conditional distributions are far from normal, perhaps with several modes, or a "
+                "poor emulator ties them together; try another scale or fewer random effects"
             )
         problems.append(Problem(ConvergenceWarning, f"SAEM has not converged: {why}.", True))
 
     open_by = result.estimates.open_by
     edge = open_by[:, finish.at_edge].any(axis=1)
-    for label in table.index[edge]:
-        value = table.loc[label, "estimate"]
-        where = "at the edge of its range" if 0.9 < abs(value) <= 1 else "at zero"
+    for i in np.flatnonzero(edge):
+        label, value = table.index[i], table["estimate"].iloc[i]
+        # What falls in proportion to itself as a logarithm falls is on its way to zero.
+        slope = np.abs(result.estimates.jacobian[i, finish.at_edge]).max()
+        where = "at zero" if slope >= 0.5 * abs(value) else "at the edge of its range"
         message = (
             f"{label} is {where} ({value:.3g}), so it has no standard error. The other estimates "
             "stand; a model without this term would fit as well."
@@ -65,8 +66,9 @@ def estimation_problems(result: Result, fixed_length: bool) -> list[Problem]:
         problems.append(Problem(IdentifiabilityWarning, message, False))
     if len(lost := table.index[open_by.any(axis=1) & ~edge]):
         message = (
-            f"The data do not identify {', '.join(lost)}: the information matrix is singular there, "
-            "other values fit as well, and there is no standard error. Fix a parameter, or remove it."
+            f"The data do not identify {', '.join(lost)}: the information matrix is singular "
+            "there, other values fit as well, and there is no standard error. Fix a parameter, or "
+            "remove it."
         )
         problems.append(Problem(IdentifiabilityWarning, message, False))
     return problems
@@ -88,15 +90,17 @@ def emulation_problem(
     ample = max(len(e.x) for e in emulators) >= 25 * len(emulators[0].inputs)
     if any(has_noise(b.hyper.nugget, len(b.runs)) for b in blocks) and ample:
         way_out = (
-            "The simulator looks noisy, or has a jump or an oscillation that kriging cannot follow; "
-            f"tighten its solver's tolerances or smooth it, or use meta_model='exact'. Else: {way_out}"
+            "The simulator looks noisy, or has a jump or an oscillation that kriging cannot "
+            "follow; tighten its solver's tolerances or smooth it, or use meta_model='exact'. "
+            f"If it is smooth: {way_out}"
         )
     elif ample and any(
         b.hyper.kernel == "matern32" or np.ptp(b.points, axis=0).max() > 12 for b in blocks
     ):
         way_out = (
-            "The simulator looks rough in its parameters (a jump, a kink, noise or an oscillation), "
-            f"which kriging follows slowly or not at all; consider meta_model='exact'. Else: {way_out}"
+            "The simulator looks rough in its parameters (a jump, a kink, noise or an "
+            "oscillation), which kriging follows slowly or not at all; consider "
+            f"meta_model='exact'. If it is smooth: {way_out}"
         )
     return [Problem(EmulatorWarning, f"The emulator {size}, and {why}. {way_out}.", True)]
 
@@ -118,8 +122,8 @@ def pressing_problems(
             )
             if count:
                 message = (
-                    f"{count} of the subjects press against the {side} bound of {name}, beyond which "
-                    f"the emulator has no runs and extrapolates; {way_out}."
+                    f"{count} of the subjects press against the {side} bound of {name}, beyond "
+                    f"which the emulator has no runs and extrapolates; {way_out}."
                 )
                 problems.append(Problem(EmulatorWarning, message, False))
     return problems

@@ -29,7 +29,7 @@ def earlier_estimates(before: Study, now: Study, estimates: pd.DataFrame) -> pd.
 def check_same_simulator(
     earlier: FittedStudy, simulator: Callable[..., Any], runner: Runner
 ) -> None:
-    """If the simulator's code is not the earlier fit's, repeat one run to see whether that matters."""
+    """If the simulator's code is not the earlier fit's, repeat one run to see if that matters."""
     if earlier.simulator is None or earlier.simulator is simulator:
         return
     old, new = fingerprint(earlier.simulator), fingerprint(simulator)

@@ -40,7 +40,7 @@ class InputSpace:
 
     @cached_property
     def scales(self) -> dict[str, str]:
-        """By the simulator's names. A dose acts by multiplication, which a logarithm makes linear."""
+        """By the simulator's names. A dose multiplies, and a logarithm makes that linear."""
         table = self.study.dataset.attributes
         return {name: self.study.parameters[name].scale for name in self.study.varying} | {
             name: "log" if (table[name] > 0).all() else "identity" for name in self.columns

@@ -90,7 +90,7 @@ class Study:
         return np.array(columns, dtype=float).reshape(len(columns), len(attributes)).T
 
     def means(self, values: Values, attributes: pd.DataFrame) -> Floats:
-        """(subjects, varying): each parameter's population value for these subjects, on its scale."""
+        """(subjects, varying): the population values for these subjects, on their scales."""
         mu = dict(zip(self.estimated, np.ravel(values.get("mu", ())), strict=True))
         level = [mu.get(name, self.parameters[name]._location) for name in self.varying]
         acts_on = np.array([[e.parameter == name for name in self.varying] for e in self.effects])

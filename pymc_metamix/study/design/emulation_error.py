@@ -4,7 +4,7 @@ Were the simulator one of the plausible ones, the score at the estimate would ch
 and the estimate by I^-1 g. The spread of that over several plausible simulators is the bound.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,9 +19,8 @@ from pymc_metamix.estimation.estimates import Estimates
 from pymc_metamix.estimation.finish import Finish
 from pymc_metamix.estimation.importance import log_sum_exp
 from pymc_metamix.estimation.perturbation import ScoreProbe
-from pymc_metamix.kriging.training import has_noise
-from pymc_metamix.study.design.cloud import Cloud, Resolution, gather, output_spread
-from pymc_metamix.study.design.held_out import Curves, error_shapes
+from pymc_metamix.study.design.cloud import Cloud, Resolution, gather
+from pymc_metamix.study.design.held_out import Curves
 from pymc_metamix.study.design.plausible import Plausible
 from pymc_metamix.study.design.sites import Sites, Use
 
@@ -48,7 +47,7 @@ class EmulationError:
         )
 
     def excess(self, tolerance: float, subjects: int) -> float:
-        """At most 1 when a design may stop. It also asks for a log-likelihood fit for comparisons."""
+        """At most 1 when a design may stop. Comparing fits needs a close log-likelihood too."""
         return max(
             self.worst / tolerance,
             self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
@@ -59,7 +58,7 @@ class EmulationError:
 def locate(
     saem: Saem, sites: Sites, psi: Floats, weight: Floats | None, covariance: Floats | None = None
 ) -> list[list[Cloud | None]]:
-    """Parameters that all subjects share are spread by their uncertainty, as the rest are by draws."""
+    """Parameters that all subjects share are spread by their uncertainty, the rest by the draws."""
     moves = saem.roles.in_likelihood.copy()
     moves[saem.density.parameters.entries(saem.density.noise)] = False
     if moves.any():
@@ -102,10 +101,8 @@ def measure_error(
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
     plausible, noise = [], 0.0
     for bundle, own in zip(sites.bundles, clouds, strict=True):
-        pairs = list(zip(bundle.emulators, own, strict=True))
-        shapes = [cloud and error_shapes(e, cloud, (tests or {}).get(e)) for e, cloud in pairs]
-        plausible.append(Plausible(bundle, own, shapes))
-        noise = max(noise, noise_share(pairs, shapes, resolution))
+        plausible.append(Plausible(bundle, own, tests or {}))
+        noise = max(noise, plausible[-1].noise_share(resolution))
 
     score, likelihood = probe.evaluate()
     log_weight = np.log(np.maximum(probe.weight, 1e-300))
@@ -139,26 +136,6 @@ def measure_error(
         float(np.sqrt(np.mean(misfits) * (1.0 + noise))),
         clouds,
     )
-
-
-def noise_share(
-    pairs: Sequence[tuple[Emulator, Cloud | None]],
-    shapes: Sequence[Curves | None],
-    resolution: Resolution | None,
-) -> float:
-    """The variance of the simulator's noise over that of the emulator's smooth error."""
-    noise = smooth = 0.0
-    for (emulator, cloud), curves in zip(pairs, shapes, strict=True):
-        for output, blocks in emulator._blocks.items() if cloud and curves else ():
-            assert cloud is not None
-            assert curves is not None
-            size = (curves[output] ** 2).sum(axis=0)
-            for block in blocks:
-                costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
-                smooth += costs @ (block.remaining(cloud.points) + 1e-13)
-                if has_noise(block.hyper.nugget, len(block.runs)):
-                    noise += costs.sum() * block.hyper.nugget
-    return noise / smooth if noise else 0.0
 
 
 def _shifts(second: Floats, curvature: Curvature, estimates: Estimates, steps: Floats) -> Floats:

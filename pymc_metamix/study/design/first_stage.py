@@ -78,7 +78,7 @@ def single_box(space: InputSpace) -> Floats:
 
 
 def starting_boxes(space: InputSpace, values: Values, reach: Floats) -> list[Floats]:
-    """For each pool, (varying, 2): around its subjects' starting values, moved inside the bounds."""
+    """For each pool, (varying, 2): around its subjects' starting values, within the bounds."""
     means = space.study.means(values, space.study.dataset.attributes)
     low, high = space.limits[: len(reach)].T
     boxes = []
@@ -130,7 +130,7 @@ def first_sizes(design: Design, boxes: Sequence[Floats]) -> list[int]:
     sizes = []
     for pool, box in zip(pools, boxes, strict=True):
         x = pool.x[:, : len(box)]
-        inside = ((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1).sum()
+        inside = int(((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1).sum())
         sizes.append(0 if len(x) >= wanted and inside >= d else max(wanted - inside, 0))
     if sum(sizes) > design.room:
         sizes = [max(0, fewest - len(pool.x)) for pool in pools]

@@ -4,19 +4,21 @@ Across inputs the error has the kriging's conditional correlation. Across times 
 covariance of the errors measured on held-out runs, so whole curves move together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.expressions import Bundle
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.ops.packing import pack
-from pymc_metamix.study.design.cloud import Cloud
-from pymc_metamix.study.design.held_out import Curves
+from pymc_metamix.study.design.cloud import Cloud, Resolution, output_spread
+from pymc_metamix.study.design.held_out import Curves, error_shapes
 
 LARGEST_RANK = 96
 
@@ -56,30 +58,50 @@ class _Field:
 
 class Plausible:
     def __init__(
-        self, bundle: Bundle, clouds: Sequence[Cloud | None], shapes: Sequence[Curves | None]
+        self,
+        bundle: Bundle,
+        clouds: Sequence[Cloud | None],
+        tests: Mapping[Emulator, Curves | None],
     ) -> None:
-        self._bundle, self._clouds = bundle, clouds
-        self._shapes = [curves and _compressed(curves) for curves in shapes]
-        self._fields = [
-            cloud
-            and {o: [_Field(b, cloud) for b in blocks] for o, blocks in emulator._blocks.items()}
-            for emulator, cloud in zip(bundle.emulators, clouds, strict=True)
-        ]
+        self._bundle = bundle
+        self._clouds = {e: c for e, c in zip(bundle.emulators, clouds, strict=True) if c}
+        self._shapes = {
+            emulator: _compressed(error_shapes(emulator, cloud, tests.get(emulator)))
+            for emulator, cloud in self._clouds.items()
+        }
+        self._fields = {
+            block: _Field(block, cloud)
+            for emulator, cloud in self._clouds.items()
+            for blocks in emulator._blocks.values()
+            for block in blocks
+        }
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """A packed bank with the bundle's columns, and with no uncertainty of its own."""
         blocks = []
-        parts = zip(self._bundle.emulators, self._clouds, self._fields, self._shapes, strict=True)
-        for emulator, cloud, fields, shapes in parts:
-            if cloud is None or not fields or not shapes:
-                blocks += [block for own in emulator._blocks.values() for block in own]
+        for emulator in self._bundle.emulators:
+            own = [(output, b) for output, group in emulator._blocks.items() for b in group]
+            if (shapes := self._shapes.get(emulator)) is None:
+                blocks += [block for _, block in own]
                 continue
-            normal = rng.standard_normal((len(cloud.points), len(next(iter(shapes.values())))))
-            blocks += [
-                f.added(normal, shapes[output]) for output, own in fields.items() for f in own
-            ]
+            size = len(self._clouds[emulator].points), len(next(iter(shapes.values())))
+            normal = rng.standard_normal(size)
+            blocks += [self._fields[block].added(normal, shapes[output]) for output, block in own]
         numbered = zip(blocks, self._bundle.bank.blocks, strict=True)
         return pack(Bank([replace(block, columns=like.columns) for block, like in numbered]))
+
+    def noise_share(self, resolution: Resolution | None) -> float:
+        """The variance of the simulator's noise over that of the emulator's smooth error."""
+        noise = smooth = 0.0
+        for emulator, cloud in self._clouds.items():
+            for output, blocks in emulator._blocks.items():
+                size = (self._shapes[emulator][output] ** 2).sum(axis=0)
+                for block in blocks:
+                    costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                    smooth += float(costs @ (block.remaining(cloud.points) + 1e-13))
+                    if has_noise(block.hyper.nugget, len(block.runs)):
+                        noise += float(costs.sum()) * block.hyper.nugget
+        return noise / smooth if noise else 0.0
 
 
 def _compressed(shapes: Curves) -> Curves:

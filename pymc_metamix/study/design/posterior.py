@@ -22,7 +22,7 @@ from pymc_metamix.estimation.graphs import for_sets, without_checks
 from pymc_metamix.estimation.program import Graph, Program
 from pymc_metamix.estimation.structure import parents
 from pymc_metamix.study.design.cloud import Cloud, gather
-from pymc_metamix.study.design.held_out import Curves, error_shapes
+from pymc_metamix.study.design.held_out import Curves
 from pymc_metamix.study.design.plausible import Plausible
 from pymc_metamix.study.design.sites import as_use, prediction_nodes
 
@@ -80,19 +80,17 @@ class PosteriorSites:
         for places, array in zip(self._places, arrays, strict=True):
             for place in places:
                 values[place] = array
-        return sum(self._program("terms", values))
+        return sum(self._program("terms", values), np.zeros(len(self._draws)))
 
     def measure(self, tests: Mapping[Emulator, Curves | None] | None = None) -> PosteriorError:
-        """Had the likelihood another emulator, a mean would move by its covariance with the change."""
+        """With another likelihood, a mean would move by its covariance with the change."""
         found, clouds, plausible = self._program("uses", self._values), [], []
         for b, bundle in enumerate(self.bundles):
             uses = [
                 as_use(*found[3 * k : 3 * k + 3]) for k, of in enumerate(self._bundle_of) if of == b
             ]
             clouds.append(gather(bundle, uses, None, self._rng))
-            pairs = zip(bundle.emulators, clouds[-1], strict=True)
-            shapes = [cloud and error_shapes(e, cloud, (tests or {}).get(e)) for e, cloud in pairs]
-            plausible.append(Plausible(bundle, clouds[-1], shapes))
+            plausible.append(Plausible(bundle, clouds[-1], tests or {}))
         here = self._loglik([bundle.array for bundle in self.bundles])
         others = [
             self._loglik([each.draw(self._rng) for each in plausible]) for _ in range(SIMULATORS)
@@ -126,11 +124,12 @@ def _read_draws(
         posterior = datasets(idata)["posterior"]
     except (AttributeError, KeyError):
         raise InputError(
-            f"Expected a Fit, or what pm.sample returns with its posterior; got {type(idata).__name__}"
+            f"Expected a Fit, or what pm.sample returns; got {type(idata).__name__}"
         ) from None
     total = posterior.sizes["chain"] * posterior.sizes["draw"]
     picked = np.sort(rng.permutation(total)[:DRAWS])
-    given, columns = {}, {}
+    given: dict[Any, Floats] = {}
+    columns: dict[str, Floats] = {}
     for rv in model.free_RVs:
         if rv.name in posterior:
             array = posterior[rv.name].transpose("chain", "draw", ...).to_numpy()
