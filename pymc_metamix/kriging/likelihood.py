@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import minimize
+from scipy.optimize import minimize, minimize_scalar
 from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Floats
@@ -101,3 +101,14 @@ def maximise(profile: Profile, starts: Sequence[Floats]) -> tuple[Floats, float]
     ]
     best = min(results, key=lambda result: result.fun)
     return best.x, -n * float(best.fun)
+
+
+def maximise_nugget(profile: Profile, log_lengths: Floats) -> tuple[float, float]:
+    """The best nugget at fixed length-scales, and its log-likelihood."""
+    bounds = np.log(least_nugget(len(profile.x))), np.log(LARGEST_NUGGET)
+    best = minimize_scalar(
+        lambda log_nugget: profile(np.append(log_lengths, log_nugget))[0],
+        bounds=bounds,
+        options={"xatol": 0.02},
+    )
+    return float(np.exp(best.x)), -float(best.fun)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.block import Block, Hyperparameters, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
-from pymc_metamix.kriging.likelihood import Profile, least_nugget, maximise
+from pymc_metamix.kriging.likelihood import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.transforms import to_latent
 from pymc_metamix.threads import one_blas_thread
@@ -250,7 +250,11 @@ def _fit(
     z /= np.maximum(np.abs(z).max(axis=0), np.finfo(float).tiny)
     span = trend_span(hyper.degree, x)
     theta = np.log(hyper.lengths / spread)
-    if recipe.lengthscales is not None:
+    if recipe.lengthscales is not None and noisy:
+        profile = Profile(x, span, z, hyper.kernel, None)
+        nugget, loglik = maximise_nugget(profile, theta)
+        hyper = replace(hyper, nugget=nugget)
+    elif recipe.lengthscales is not None:
         loglik = -Profile(x, span, z, hyper.kernel, hyper.nugget)(theta)[0]
     else:
         if recipe.isotropic:

@@ -57,7 +57,7 @@ class ExactCurves:
                 found[key] = np.full(len(run.request.times) * len(self._outputs), np.nan)
             else:
                 found[key] = np.concatenate([run.values[output] for output in self._outputs])
-        self._recent.update(found)  # type: ignore[arg-type]
+        self._recent.update(found)
         return np.concatenate([found[key] for key in keys]).reshape(sets, -1)[:, self._pick]
 
     def _request(self, subject: int, *values: float) -> Request:

@@ -5,8 +5,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import (
+    FIRST_ORDER_MEAN,
+    first_order_of_logs,
+    first_order_study,
+)
 from tests.emulator.made import first_order
-from tests.problems import FIRST_ORDER_MEAN, first_order_of_logs, first_order_study
 
 KINDS = ("simple", "intermediate", "complete", "bare")
 STUDY = first_order_study(seed=0, subjects=2).sample(frac=0.8, random_state=0)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from examples.benchmarks.paper_problems import TIMES
 from tests.emulator.made import curves, inside, rough
 from tests.kriging.dense import at_rows, columns_of
-from tests.problems import TIMES
 
 META_MODELS = ("simple", "intermediate", "complete")
 # Subject 3 has no rows, and subject 1 is measured twice at one time.

@@ -9,11 +9,11 @@ from pytensor.graph.replace import vectorize_graph
 from scipy import stats
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import PAPER_RECIPE, TIMES
 from pymc_metamix.distributions import complete, independent
 from tests.distributions.rows import BETWEEN, META_MODELS, OWN, PSI, SUBJECT, dense, observations
 from tests.emulator.made import curves, first_order, inside, rough, two_outputs
 from tests.kriging.dense import differences
-from tests.problems import PAPER_RECIPE, TIMES
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 SIGMA = np.linspace(0.2, 0.6, len(SUBJECT))

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import FIRST_ORDER_MEAN
 from pymc_metamix.compat import inference_data
 from tests.distributions.models import KINDS, SIGMA, SUBJECT, TIME, Y, exact_posterior, model
 from tests.emulator.made import curves, first_order, rough
-from tests.problems import FIRST_ORDER_MEAN
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 each_kind = pytest.mark.parametrize("kind", KINDS)

@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 from tests.distributions.models import exact_posterior, model
-from tests.problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 OPTIONS = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import pymc_metamix as pmm
-from tests.problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
+from examples.benchmarks.paper_problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 
 
 def curves(x, times=TIMES):

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 from pymc_metamix.kriging.recipe import MAX_INPUTS, MAX_RUNS, MAX_VALUES
 from tests.emulator.made import curves, first_order, inside
-from tests.problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 
 NEW = inside(30, 0, margin=0.1)
 X = first_order(25).x

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import PAPER_RECIPE
 from pymc_metamix.archive import write_archive
 from pymc_metamix.emulator.saving import VERSION, emulator_content
 from tests.emulator.made import curves, first_order, inside, rough, two_outputs
-from tests.problems import PAPER_RECIPE
 
 X = inside(5, 0)
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "emulator-v1.zip"

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import RBFInterpolator
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import TIMES, michaelis_menten
 from pymc_metamix.kriging import between_times
 from tests.emulator.made import curves, first_order, inside
-from tests.problems import TIMES, michaelis_menten
 
 
 def interpolate(times, values, t):

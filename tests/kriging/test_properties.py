@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import FIRST_ORDER_MEAN, PAPER_RECIPE, TIMES
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.trends import TRENDS
 from tests.emulator.made import curves, first_order, inside
-from tests.problems import FIRST_ORDER_MEAN, PAPER_RECIPE, TIMES
 
 from_runs = pmm.Emulator.from_runs
 THREE = np.array([1.0, 2.0, 3.0])

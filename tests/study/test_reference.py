@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_metamix as pmm
-from tests import problems
+from examples.benchmarks import paper_problems as problems
 from tests.public_data import THEOPH_BOUNDS, assert_matches, case
 
 

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 import pymc_metamix as pmm
+from examples.benchmarks import paper_problems as problems
 from pymc_metamix.compat import datasets, inference_data
-from tests import problems
 from tests.study.small import Recorded
 
 DATA = problems.first_order_study(3, subjects=20)

@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_metamix as pmm
-from tests.problems import TIMES, simulate
+from examples.benchmarks.paper_problems import TIMES, simulate
 from tests.public_data import THEOPH_BOUNDS, assert_matches, case, concentration
 
 # pytest imports this module by its path, which workers cannot do.
