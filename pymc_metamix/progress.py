@@ -55,4 +55,6 @@ class Reporter:
             return
         if row not in self._rows:
             self._rows[row] = self._display.add_task(row, total=total, note=note)
-        self._display.update(self._rows[row], completed=done, total=total, note=note)
+        # An update cannot take a total away again.
+        self._display.tasks[self._rows[row]].total = total
+        self._display.update(self._rows[row], completed=done, note=note)

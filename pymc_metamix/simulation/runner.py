@@ -84,8 +84,10 @@ class Runner:
             self._workers.close()
 
     def call(self, request: Request) -> Run:
-        """One run in this process, with no cache, timeout or progress."""
+        """One run in this process, with no cache or timeout."""
         self._calls += 1
+        if self._calls % 500 == 0:
+            self._reporter.show("Runs", self._calls, None)
         return self._judge(request, attempt(self._simulator, request.times, request.arguments()))
 
     def remember(self, runs: Iterable[Run]) -> None:

@@ -35,7 +35,10 @@ def conclude(
         model,
         posterior=derived_draws(saem, draws.psi),
         sample_stats={"lp": draws.logp, "accept": np.tile(draws.acceptance, (len(draws.logp), 1))},
-        trajectory={name: np.array([v[name] for v in visited]) for name in quantities.shapes},
+        trajectory={
+            name: np.reshape([values[name] for values in visited], (len(visited), *shape))
+            for name, shape in quantities.shapes.items()
+        },
         trajectory_stats={
             "phase": path.phase,
             "stage": path.stage,

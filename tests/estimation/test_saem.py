@@ -256,3 +256,10 @@ def test_a_variance_at_zero_leaves_the_pooled_answer():
     assert_agrees(fit, *maximise(pooled, {"mu": 3, "sigma": 1}))
     assert fit.estimates.loc["omega", "estimate"] < 0.05
     assert fit.estimates.loc["omega", ["se", "lower", "upper"]].isna().all()
+
+
+def test_no_iterations_assess_the_start(exact):
+    start = exact[0]["estimate"].to_dict() | {"level": one_way_data().mean(axis=1)}
+    model = one_way(one_way_data())
+    fit = pmm.saem(["level"], model=model, initvals=start, explore=0, smooth=0, **QUIET)
+    assert_agrees(fit, *exact, within=1e-6)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import pymc_metamix as pmm
 from pymc_metamix.compat import inference_data
-from pymc_metamix.results.comparison import _tail
+from pymc_metamix.results.likelihood_ratio import _tail
 
 TIMES = np.arange(5.0) - 2
 SUBJECTS = 30

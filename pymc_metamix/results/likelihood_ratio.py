@@ -1,0 +1,212 @@
+"""Which fits are nested in which, and the likelihood-ratio tests between them."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.compat import datasets
+from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
+from pymc_metamix.results.fit import Fit
+from pymc_metamix.results.notes import Notes
+from pymc_metamix.simulation.events import contents
+from pymc_metamix.simulation.fingerprint import fingerprint
+
+if TYPE_CHECKING:
+    from pymc_metamix.study.specification import Study
+
+
+def same_data(one: Any, other: Any) -> bool:
+    if isinstance(one, Fit) and isinstance(other, Fit):
+        if one._details.subjects != other._details.subjects:
+            return False
+        if one._study and other._study:
+            return _recorded(one._study.study) == _recorded(other._study.study)
+    ours, theirs = _observed(one), _observed(other)
+    return ours is None or theirs is None or np.array_equal(ours, theirs, equal_nan=True)
+
+
+def _recorded(study: "Study") -> list[Any]:
+    """Each subject's values and their censoring, whatever the labels and the unit of time."""
+    subjects: dict[int, list[Any]] = {}
+    for rows in study.dataset.observations.values():
+        for subject, *cell in zip(rows.subject, rows.value, rows.censored, strict=True):
+            subjects.setdefault(subject, []).append(cell)
+    return sorted(map(sorted, subjects.values()))
+
+
+def _observed(result: Any) -> Floats | None:
+    group = datasets(result.idata if isinstance(result, Fit) else result).get("observed_data")
+    if not group:
+        return None
+    return np.sort(np.concatenate([array.values.ravel() for array in group.data_vars.values()]))
+
+
+def checked_pairs(nested: Any, fits: Mapping[str, Fit]) -> list[tuple[str, str]]:
+    for pair in nested:
+        if not isinstance(pair, list | tuple) or len(pair) != 2 or not set(pair) <= set(fits):
+            raise InputError(
+                f"nested= has {pair!r}; it takes a list of pairs (null, alternative) among the "
+                f"fits {list(fits)}"
+            )
+        if obstacle := _obstacle(fits[pair[0]], fits[pair[1]]):
+            raise InputError(
+                f"{pair[0]!r} cannot be tested against {pair[1]!r}: {obstacle}. Leave the pair "
+                "out of nested=, which takes the smaller model first"
+            )
+    return [(null, alternative) for null, alternative in nested]
+
+
+def nested_tests(
+    fits: Mapping[str, Fit], declared: Sequence[tuple[str, str]], notes: Notes
+) -> dict[tuple[str, str], list[Any]]:
+    tests = {}
+    for a, b in combinations(sorted(fits, key=lambda name: fits[name]._details.parameters), 2):
+        null, alternative = fits[a], fits[b]
+        if null._details.parameters == alternative._details.parameters:
+            continue
+        pair = f"{a!r} against {b!r}"
+        if obstacle := _obstacle(null, alternative):
+            notes.add(f"No test of {pair}: {obstacle}.")
+            continue
+        unknown = _unknown(null, alternative)
+        doubt = None if unknown else _doubt(*_studies(null, alternative))
+        if (a, b) not in declared and (unknown or doubt):
+            notes.add(f"No test of {pair}: {unknown or doubt}. If they are nested, use nested=.")
+            continue
+        if doubt:
+            notes.add(f"The test of {pair} needs nested models, but {doubt}.", MetamixWarning)
+        if not unknown and any(
+            f._study and f._study.simulator is None for f in (null, alternative)
+        ):
+            notes.add(f"The test of {pair} takes a loaded fit to have the other's simulator.")
+        tests[a, b] = _test(null, alternative, pair, notes)
+    return tests
+
+
+def _studies(*fits: Fit) -> list["Study"]:
+    return [fit._study.study for fit in fits if fit._study]
+
+
+def _effects_per_subject(fit: Fit) -> int:
+    posterior = datasets(fit.idata)["posterior"]
+    return sum(int(np.prod(posterior[name].shape[3:])) for name in fit._details.effects)
+
+
+def _obstacle(null: Fit, alternative: Fit) -> str | None:
+    """Why there can be no test, whatever the user knows."""
+    if not same_data(null, alternative):
+        return "they were fitted to different data"
+    if null._details.use_priors or alternative._details.use_priors:
+        return "a fit with use_priors=True does not maximise the likelihood"
+    if null._details.parameters >= alternative._details.parameters:
+        return "the first has no fewer parameters than the second"
+    if _effects_per_subject(null) > _effects_per_subject(alternative):
+        return "they are not nested, since the first has more random effects"
+    for ours, theirs in _error_pairs(null, alternative):
+        if ours != theirs and (theirs != "combined" or ours == "exponential"):
+            return f"{ours} error is not nested in {theirs} error"
+    return None
+
+
+def _error_pairs(null: Fit, alternative: Fit) -> list[tuple[str, str]]:
+    if not (null._study and alternative._study):
+        return []
+    ours, theirs = null._study.study.errors, alternative._study.study.errors
+    if ours.keys() == theirs.keys():
+        return [(error, theirs[output]) for output, error in ours.items()]
+    return list(zip(ours.values(), theirs.values(), strict=False))
+
+
+def _unknown(null: Fit, alternative: Fit) -> str | None:
+    """Why only the user can tell whether they are nested."""
+    if not (null._study and alternative._study):
+        return "a hand-written model's structure is not known"
+    ours, theirs = null._study, alternative._study
+    differ = ours.study.parameters.keys() != theirs.study.parameters.keys()
+    if not differ and ours.simulator is not None and theirs.simulator is not None:
+        old, new = fingerprint(ours.simulator), fingerprint(theirs.simulator)
+        differ = bool(new.edits_since(old) or new.constants_changed_since(old))
+    return "their simulators differ" if differ else None
+
+
+def _doubt(null: "Study", alternative: "Study") -> str | None:
+    """What the first has that the second lacks, when both have one simulator."""
+    if _given(null) != _given(alternative):
+        return "their times, inputs or events differ"
+    for name, ours in null.parameters.items():
+        theirs = alternative.parameters[name]
+        if ours.scale != theirs.scale:
+            return f"{name} is on another scale"
+        if ours.random and not theirs.random:
+            return f"only the first has a random effect on {name}"
+        if theirs.fixed and not (ours.fixed and ours.start == theirs.start):
+            return f"the second holds {name} at {theirs.start:g} and the first does not"
+        for column in ours.covariates:
+            if column not in theirs.covariates:
+                return f"only the first has the covariate {column} on {name}"
+            one, other = (study.dataset.attributes[column] for study in (null, alternative))
+            if one.tolist() != other.tolist() or one.dtype.kind != other.dtype.kind:
+                return f"their columns {column} differ"
+    pairs, others = (
+        {frozenset(study.random[i] for i in pair) for pair in study.pairs}
+        for study in (null, alternative)
+    )
+    if lost := sorted(map(sorted, pairs - others)):
+        return f"only the first correlates {lost[0][0]} and {lost[0][1]}"
+    return None
+
+
+def _given(study: "Study") -> list[Any]:
+    """What the table gives the simulator."""
+    dataset = study.dataset
+    return [
+        {output: rows.time.tolist() for output, rows in dataset.observations.items()},
+        {name: dataset.attributes[name].tolist() for name in dataset.columns.inputs},
+        [contents(events) for events in dataset.events or ()],
+        dataset.history.tolist(),
+    ]
+
+
+def _test(null: Fit, alternative: Fit, pair: str, notes: Notes) -> list[Any]:
+    ours, theirs = null._details, alternative._details
+    df = theirs.parameters - ours.parameters
+    boundary = _effects_per_subject(alternative) - _effects_per_subject(null)
+    boundary += sum(one != other for one, other in _error_pairs(null, alternative))
+    statistic = 2.0 * (alternative.loglik - null.loglik)
+    # The two emulators may share runs, so their errors need not be independent.
+    error = 2.0 * (
+        1.96 * np.hypot(ours.loglik_error, theirs.loglik_error)
+        + ours.loglik_shift
+        + theirs.loglik_shift
+    )
+    p_values = [_tail(statistic + shift, df, boundary) for shift in (0.0, error, -error)]
+
+    # SAEM stops near the maximum, and approaches one on the boundary only slowly.
+    if statistic < -error - 0.2:
+        p_values = [np.nan] * 3
+        notes.add(
+            f"The test of {pair} has no p-value: the larger model fits worse, so it has missed its "
+            "maximum or does not contain the smaller one. Fit it from the smaller one's estimates.",
+            ConvergenceWarning,
+        )
+    if boundary > 1:
+        notes.add(f"The p-value of {pair} is an upper bound, with {boundary} variances at zero.")
+    if null.estimates["se"].isna().any():
+        notes.add(
+            f"The p-value of {pair} is rough: the null has a variance at zero or a parameter that "
+            "is not identified."
+        )
+    return [statistic, error, df, boundary, *p_values]
+
+
+def _tail(statistic: float, df: int, boundary: int) -> float:
+    if statistic <= 0:
+        return 1.0
+    if not boundary:
+        return float(stats.chi2.sf(statistic, df))
+    fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else 0.0
+    return float(0.5 * (fewer + stats.chi2.sf(statistic, df)))
