@@ -1,5 +1,6 @@
 """Predictions at rows as PyTensor expressions."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,12 +12,14 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_metamix.arrays import Floats
+from pymc_metamix.compat import NEW
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.transforms import squared_stretch
 from pymc_metamix.ops.correlation import KrigingCorrelation
 from pymc_metamix.ops.moments import KrigingMoments
 from pymc_metamix.ops.packing import column_facts, pack
+from pymc_metamix.ops.sealed import sealed
 
 if TYPE_CHECKING:
     from pymc_metamix.emulator.emulator import Emulator
@@ -50,15 +53,15 @@ class Bundle:
 
     @cached_property
     def array(self) -> Floats:
-        return pack(self.bank)
+        return pack(self.bank, lasting=True)
 
     @cached_property
     def packed(self) -> TensorVariable:
         """Shared rather than constant: compiled code then does not depend on the emulator."""
-        # nutpie tells shared variables apart by name. The array begins with its identity.
-        variable = pytensor.shared(self.array, f"emulator_{int(self.array[0]):x}", borrow=True)
+        # nutpie tells shared variables apart by name.
+        variable = pytensor.shared(self.array, f"emulator_{os.urandom(6).hex()}", borrow=True)
         variable.tag.bundle = self
-        return variable
+        return variable if NEW else sealed(variable)
 
 
 @dataclass(frozen=True, eq=False)

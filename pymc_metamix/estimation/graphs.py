@@ -16,7 +16,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
@@ -96,7 +96,16 @@ def model_groups(structure: Structure, use_priors: bool) -> Groups:
     groups |= {name: [next(valued) for _ in group] for name, group in of_variables.items()}
     for i, name in stand_ins.items():
         [groups["likelihood"][i]] = groups.pop(name)
-    return groups
+    opened = iter(unsealed([output for group in groups.values() for output in group]))
+    return {name: [next(opened) for _ in group] for name, group in groups.items()}
+
+
+def unsealed(outputs: list[Variable]) -> list[Variable]:
+    """With the shared variable in the place of each Op that says it stands for one."""
+    nodes = [node for node in toposort(outputs) if hasattr(node.op, "stands_for")]
+    if not nodes:
+        return outputs
+    return graph_replace(outputs, {node.outputs[0]: node.op.stands_for(node) for node in nodes})
 
 
 def _population(structure: Structure) -> list[Variable]:

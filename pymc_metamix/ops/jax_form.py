@@ -17,11 +17,13 @@ from pymc_metamix.ops.correlation import (
 )
 from pymc_metamix.ops.moments import KrigingMoments
 from pymc_metamix.ops.packing import unpack
+from pymc_metamix.ops.sealed import Sealed
 
 
 def _bank(node: Any) -> Bank:
     """JAX needs the blocks' sizes while tracing. An emulator is frozen, so they are read now."""
     packed = node.inputs[-1]
+    packed = packed.owner.inputs[0] if packed.owner else packed
     return unpack(packed.get_value(borrow=True) if hasattr(packed, "get_value") else packed.data)
 
 
@@ -100,3 +102,8 @@ def _correlation(op: KrigingCorrelation, node: Any, **kwargs: Any) -> Any:
 def _pullback(op: KrigingCorrelationPullback, node: Any, **kwargs: Any) -> Any:
     bank = _bank(node)
     return lambda x, cotangent, packed: correlation_pullback(bank, x, cotangent, jnp)
+
+
+@jax_funcify.register(Sealed)
+def _sealed(op: Sealed, node: Any, **kwargs: Any) -> Any:
+    return lambda packed: packed

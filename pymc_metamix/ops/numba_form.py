@@ -14,6 +14,7 @@ from pymc_metamix.kriging import transforms
 from pymc_metamix.ops import linking, loops, packing
 from pymc_metamix.ops.correlation import KrigingCorrelation, KrigingCorrelationPullback
 from pymc_metamix.ops.moments import KrigingMoments
+from pymc_metamix.ops.sealed import Sealed
 
 X, INDEX, PACKED = float64[:, :, ::1], int64[::1], float64[::1]
 
@@ -96,3 +97,12 @@ def _pullback(op: KrigingCorrelationPullback, node: Any, **kwargs: Any) -> tuple
         return out.reshape(x.shape)
 
     return kriging_correlation_pullback, _version()
+
+
+@register_funcify_default_op_cache_key(Sealed)
+def _sealed(op: Sealed, node: Any, **kwargs: Any) -> tuple[Any, int]:
+    @numba_njit
+    def sealed(packed: Any) -> Any:
+        return packed
+
+    return sealed, _version()

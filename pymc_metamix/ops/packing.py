@@ -10,6 +10,7 @@ Sizes are data, not shapes, so one compiled function serves every stage of a des
 
 import os
 from collections import OrderedDict
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -25,9 +26,9 @@ ROW = 8
 _unpacked: OrderedDict[tuple[float, float], Bank] = OrderedDict()
 
 
-def pack(bank: Bank) -> Floats:
+def pack(bank: Bank, *, lasting: bool = False) -> Floats:
+    """A `lasting` identity follows from the content, and so is the same in every process."""
     d = len(bank.blocks[0].centre)
-    identity = [int.from_bytes(os.urandom(6)) for _ in range(2)]
     offset = HEADER + 4 * len(bank.block_of) + ROW * len(bank.blocks)
     table, data = [], []
     for block in bank.blocks:
@@ -38,10 +39,13 @@ def pack(bank: Bank) -> Floats:
         arrays = [block.centre, hyper.lengths, block.points.T, block.whitener, block.weights]
         data += [*arrays, block.variance]
         offset += sum(array.size for array in arrays) + columns
-    header = [*identity, len(bank.blocks), len(bank.block_of), d]
+    header = [0, 0, len(bank.blocks), len(bank.block_of), d]
     by_column = [bank.block_of, bank.position, bank.process_variance, bank.warp]
     parts: list[Any] = [header, *by_column, table, *data]
-    return np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
+    packed = np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
+    identity = sha256(packed.data).digest() if lasting else os.urandom(12)
+    packed[:2] = int.from_bytes(identity[:6]), int.from_bytes(identity[6:12])
+    return packed
 
 
 def column_facts(packed: Any, column: Any) -> tuple[Any, Any, Any]:

@@ -162,3 +162,14 @@ def test_the_number_of_subjects_is_read_from_the_coords():
         pmm.EmulatedNormal(
             "z", first_order(), built["psi"], subject=SUBJECT + 1, time=TIME, sigma=1
         )
+
+
+@pytest.mark.filterwarnings("ignore:.*'f' .*:UserWarning")
+def test_a_latent_variable_around_the_emulator_keeps_its_posterior_draws():
+    with pm.Model():
+        f = pm.Normal("f", rough().mean(PSI[0])[0], 1.0)
+        pm.Normal("y", f, 0.01, observed=100.0)
+        draws = xr.Dataset({"f": (("chain", "draw"), np.full((1, 20), 100.0))})
+        idata = inference_data({"posterior": draws.assign_coords(chain=[0], draw=range(20))})
+        predicted = pm.sample_posterior_predictive(idata, random_seed=1, **QUIET)
+    assert_allclose(predicted["posterior_predictive"]["y"], 100.0, atol=0.1)

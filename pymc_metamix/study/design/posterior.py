@@ -18,7 +18,7 @@ from pymc_metamix.emulator.expressions import Bundle
 from pymc_metamix.errors import InputError, ModelError
 from pymc_metamix.estimation.coupling import CoupledLikelihood
 from pymc_metamix.estimation.estimates import labels
-from pymc_metamix.estimation.graphs import for_sets, without_checks
+from pymc_metamix.estimation.graphs import for_sets, unsealed, without_checks
 from pymc_metamix.estimation.program import Graph, Program
 from pymc_metamix.estimation.structure import parents
 from pymc_metamix.study.design.cloud import Cloud, gather
@@ -58,7 +58,7 @@ class PosteriorSites:
         }
         if missing := sorted(rv.name for rv in parents(model, terms) - {*held, *inputs}):
             raise InputError(f"The posterior has no draws of {missing}; is it this model's?")
-        outputs = without_checks(terms, held | inputs, [])
+        outputs = unsealed(without_checks(terms, held | inputs, []))
         batched = {
             v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs.values()
         }
