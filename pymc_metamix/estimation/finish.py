@@ -44,6 +44,8 @@ JOINT = Effort(
 # Beyond these, a fit has not converged.
 LARGEST_DISTANCE = 0.3
 LARGEST_NOISE = 0.12
+# Evaluations of a subject's likelihood after which a hard case is reported as it stands.
+LARGEST_WORK = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ def finish(
     # With thousands of subjects each needs fewer draws: the errors average out.
     size = effort.size // 2 if density.subjects > 500 else effort.size
     moving, growths = np.zeros(len(limit), dtype=bool), effort.growths
+    work = 0
     for remaining in reversed(range(effort.rounds)):
         saem.reporter.show("SAEM", len(saem.trajectory.theta), None, "information")
         saem.rescale()
@@ -93,6 +96,9 @@ def finish(
             sample = importance_sample(density, saem.theta, saem.adaptation, size, saem.rng)
             surface = Surface(density, saem.roles, saem.theta, sample, pilot.transport(moving))
         assessment = assess(surface, saem.steps)
+        cost = _cost(saem, moving, size)
+        work += cost
+        remaining *= work + cost < LARGEST_WORK
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
         distance, gain = curvature.distance, 0.0
         at_edge = np.zeros(len(limit), dtype=bool)
@@ -124,7 +130,7 @@ def finish(
             if hidden.any() and (doubtful or _mostly_hidden(pilot.missing_share, curvature)):
                 moving |= hidden
                 continue
-            affordable = size * density.subjects < effort.largest
+            affordable = size * density.subjects < effort.largest and work + 4 * cost < LARGEST_WORK
             if growths and affordable and (noisy or growths == effort.growths):
                 size, growths = 4 * size, growths - 1
                 continue
@@ -167,6 +173,13 @@ def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Fini
     saem.rescale()
     saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
     return first
+
+
+def _cost(saem: Saem, moving: Flags, size: int) -> int:
+    """Of one assessment. Subjects beyond 30 are not counted: a large study may take longer."""
+    p, moved = len(moving), int(moving.sum())
+    passes = 1 + 2 * int((moving | saem.roles.in_likelihood).sum()) + moved * (2 * p - moved - 1)
+    return 2 * size * min(saem.density.subjects, 30) * passes
 
 
 def _mostly_hidden(share: Floats, curvature: Curvature) -> bool:
