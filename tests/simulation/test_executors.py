@@ -1,11 +1,8 @@
-import logging
 import multiprocessing
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
-import dask
 import pytest
-from distributed import Client, LocalCluster
 
 from pymc_metamix.errors import SimulatorError, SimulatorWarning
 from pymc_metamix.simulation.runner import Runner
@@ -14,24 +11,6 @@ from tests.simulation.simulators import decay, troubled
 
 BATCH = requests(1, -1, 2, -2, 3)
 SERIAL = summary(Runner(troubled).run(BATCH))
-
-
-@pytest.fixture(scope="module")
-def client():
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(
-            n_workers=1,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 def test_threads_call_the_simulator_as_it_is_and_stay_open():

@@ -1,4 +1,3 @@
-import logging
 import os
 import shutil
 import signal
@@ -11,7 +10,6 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import TIMES, simulate
@@ -272,24 +270,14 @@ def test_when_the_first_runs_all_fail_the_traceback_is_shown(options):
         pmm.fit(simulator, **DECAY, **options)
 
 
-def test_serial_two_cores_and_dask_give_equal_results():
+@pytest.mark.parametrize("client", [2], indirect=True)
+def test_serial_two_cores_and_dask_give_equal_results(client):
     options = DECAY | {"simulator": decay, "batch": 3, "tolerance": 0.01, "random_seed": 2}
     serial = pmm.fit(**options)
     assert set(np.bincount(serial.emulator.stage)[1:]) == {3}
     box = {"times": TIMES, "bounds": DECAY_BOX, "runs": 12, "progressbar": False}
-    with (
-        LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        on_dask = pmm.fit(**options, executor=client)
-        emulator = pmm.emulate(decay, **box, random_seed=2, executor=client)
+    on_dask = pmm.fit(**options, executor=client)
+    emulator = pmm.emulate(decay, **box, random_seed=2, executor=client)
     for fit in (on_dask, pmm.fit(**options, cores=2)):
         assert_same(fit, serial)
         assert fit.runs == serial.runs
