@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_metamix.ops.loops import dot, native, remaining_correlation
+from pymc_metamix.ops.arithmetic import dot, native
+from pymc_metamix.ops.loops import remaining_correlation
 
 
 @native

@@ -130,12 +130,11 @@ class Density:
         """The values of the graphs' inputs. What is unchanged stays the same object."""
         if psi is not None:
             self._values[0] = psi
-        changed = theta != self._theta
-        if changed.any():
-            self._theta = theta.copy()
+        if theta.tobytes() != self._theta.tobytes():
+            before, self._theta = self._theta, theta.copy()
             shapes = self.parameters.shapes.values()
             for i, (where, shape) in enumerate(zip(self.parameters.slices, shapes, strict=True)):
-                if changed[where].any():
+                if self._values[1 + i] is None or theta[where].tobytes() != before[where].tobytes():
                     self._values[1 + i] = theta[where].reshape(shape).astype(self._dtypes[i])
         return self._values
 

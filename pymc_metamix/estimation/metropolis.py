@@ -8,11 +8,13 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.coupling import Move
 from pymc_metamix.estimation.density import Density
+from pymc_metamix.estimation.importance import BATCH
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation, Gaussians, squared_norm
 
 # One round of proposals: from the population, from each subject's own normal, and random walks.
 ROUND = ("population", "own", "own", "walk", "walk", "walk")
+WIDTHS = {"population": 1.0, "own": 1.2}
 TARGET_ACCEPTANCE = 0.3
 # With a coupled likelihood, how many proposals one exact correction judges.
 PROPOSALS_PER_CORRECTION = 3
@@ -45,32 +47,31 @@ class Metropolis:
         if "population" in kinds:
             sources["population"] = self._population(theta, own)
         # In random order the sequence is reversible, as delayed acceptance requires.
-        rounds = np.resize(self.rng.permutation(len(kinds)), proposals)
+        rounds = self.rng.permutation(len(kinds))[np.arange(proposals) % len(kinds)]
         kinds = [kinds[i] for i in self.rng.permutation(rounds)]
         coupled = bool(self.density.coupled) and power > 0
         size = PROPOSALS_PER_CORRECTION if coupled else proposals
         visited: list[Floats] = []
-        accepted, strides = 0.0, np.zeros(psi.shape[1])
+        moved: list[Flags] = []
         for start in range(0, proposals, size):
-            logp = self.density(psi, theta)[:, :-1]
-            old, before = psi, self.density.coupling_inputs(psi, theta) if coupled else None
-            for kind in kinds[start : start + size]:
-                psi, logp, moved = self._propose(psi, theta, logp, kind, sources)
-                visited.append(psi)
-                accepted += moved.mean()
-                if kind == "walk":
-                    strides += moved.mean(axis=0) - TARGET_ACCEPTANCE
-            self._check_independence(psi, theta, logp, visited[0])
-            if before is not None:
-                psi = self._correct(old, before, psi, theta, power)
+            before = self.density.coupling_inputs(psi, theta) if coupled else None
+            states, taken = self._visit(psi, theta, kinds[start : start + size], sources)
+            visited += states
+            moved += taken
+            psi = (
+                states[-1]
+                if before is None
+                else self._correct(psi, before, states[-1], theta, power)
+            )
         if coupled:
             psi = self._shift_together(psi, theta, gain, power)
+        rates = np.add.reduce(moved, axis=1) / len(psi)
         if gain:
-            self.adaptation.log_stride = np.clip(
-                self.adaptation.log_stride + 0.4 * gain * strides, -20, 2
-            )
+            strides = [kind == "walk" for kind in kinds] @ (rates - TARGET_ACCEPTANCE)
+            log_stride = self.adaptation.log_stride + 0.4 * gain * strides
+            self.adaptation.log_stride = np.minimum(np.maximum(log_stride, -20.0), 2.0)
             self.adaptation.learn(np.concatenate(visited), gain)
-        return psi, accepted / proposals
+        return psi, float(rates.sum()) / rates.size
 
     def _shift_together(self, psi: Floats, theta: Floats, gain: float, power: float) -> Floats:
         """A shared error can be traded against a shift of every subject, and moves of one subject
@@ -107,24 +108,49 @@ class Metropolis:
         between = (own.mean - centre).T @ (own.mean - centre) / len(own.mean)
         return Gaussians(centre, between + own.covariance.mean(axis=0))
 
-    def _propose(
-        self, psi: Floats, theta: Floats, logp: Floats, kind: str, sources: dict[str, Gaussians]
-    ) -> tuple[Floats, Floats, Flags]:
-        white = self.rng.standard_normal(psi.shape)
-        threshold = -self.rng.standard_exponential(logp.shape)
-        if kind == "walk":
-            stride = 2.0 / np.sqrt(psi.shape[-1]) * np.exp(self.adaptation.log_stride)
-            candidate = psi + stride[:, None] * sources["own"].colour(white)
-        else:
-            source, width = sources[kind], 1.2 if kind == "own" else 1.0
-            candidate = source.mean + width * source.colour(white)
-            threshold += 0.5 * (squared_norm(source.whiten(psi)) / width**2 - squared_norm(white))
-        version = self.density.version
-        new = self.density(candidate, theta)[:, :-1]
-        if self.density.version != version:
-            logp, new = (self.density(state, theta)[:, :-1] for state in (psi, candidate))
-        moved = new > logp + threshold
-        return np.where(moved[..., None], candidate, psi), np.where(moved, new, logp), moved
+    def _visit(
+        self, psi: Floats, theta: Floats, kinds: Sequence[str], sources: dict[str, Gaussians]
+    ) -> tuple[list[Floats], list[Flags]]:
+        """The state after each proposal, and who moved."""
+        density, start, version = self.density, psi, self.density.version
+        logp = density(psi, theta)[:, :-1]
+        white = self.rng.standard_normal((len(kinds), *psi.shape))
+        thresholds = -self.rng.standard_exponential(white.shape[:-1])
+        moves = sources["own"].colour(white.reshape(-1, *psi.shape[1:])).reshape(white.shape)
+        stride = (2.0 / np.sqrt(psi.shape[-1]) * np.exp(self.adaptation.log_stride))[:, None]
+        # Proposals that do not depend on the state are known beforehand, and share an evaluation.
+        known = {
+            k: sources[kind].mean
+            + (WIDTHS[kind] * moves[k] if kind == "own" else sources[kind].colour(white[k]))
+            for k, kind in enumerate(kinds)
+            if kind != "walk"
+        }
+        heights = dict(zip(known, self._heights(list(known.values()), theta), strict=True))
+        drawn = squared_norm(white)
+
+        states, taken = [], []
+        for k, kind in enumerate(kinds):
+            if kind == "walk":
+                candidate = psi + stride * moves[k]
+                new, threshold = density(candidate, theta)[:, :-1], thresholds[k]
+            else:
+                present = squared_norm(sources[kind].whiten(psi)) / WIDTHS[kind] ** 2
+                candidate, new = known[k], heights[k]
+                threshold = thresholds[k] + 0.5 * (present - drawn[k])
+            moved = new > logp + threshold
+            psi, logp = np.where(moved[..., None], candidate, psi), np.where(moved, new, logp)
+            states.append(psi)
+            taken.append(moved)
+        if density.version != version:
+            return self._visit(start, theta, kinds, sources)
+        self._check_independence(psi, theta, logp, start)
+        return states, taken
+
+    def _heights(self, states: list[Floats], theta: Floats) -> Sequence[Floats]:
+        if len(states) < 2 or len(states) * states[0][..., 0].size > BATCH:
+            return [self.density(state, theta)[:, :-1] for state in states]
+        values = self.density(np.concatenate(states), theta)[:, :-1]
+        return list(values.reshape(len(states), -1, values.shape[-1]))
 
     def _check_independence(self, psi: Floats, theta: Floats, logp: Floats, other: Floats) -> None:
         """Subjects accepted one by one must add up to the density of the state that they make."""

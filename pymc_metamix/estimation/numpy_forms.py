@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Constant
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
@@ -17,9 +18,17 @@ def _log1mexp(x: Any) -> Any:
     return np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _switch(condition: Any, yes: Any, no: Any) -> Any:
+    """A check of the parameters is one condition for a whole array, and nearly always holds."""
+    if condition.size == no.size == 1 and yes.dtype == np.float64 and condition.all():
+        return yes
+    return np.where(condition, yes, no)
+
+
 _SCALAR_FORMS: dict[str, Any] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
+    "Switch": _switch,
     "Second": lambda like, value: np.broadcast_arrays(like, value)[1].copy(),
     "Cast": lambda x: x,
     "Identity": lambda x: x,
@@ -36,7 +45,8 @@ def numpy_form(node: Any) -> Form | None:
     if len(node.outputs) != 1:
         return None
     if isinstance(op, Elemwise):
-        return _elementwise(node)
+        function = _elementwise(node)
+        return function and _with_long_rows(function, node)
     if isinstance(op, DimShuffle):
         order = [*op.shuffle, *op.drop]
         index = (
@@ -56,7 +66,10 @@ def numpy_form(node: Any) -> Form | None:
 
 def _elementwise(node: Any) -> Form | None:
     scalar_op, dtype = node.op.scalar_op, node.outputs[0].dtype
-    function = _SCALAR_FORMS.get(type(scalar_op).__name__)
+    kind, last = type(scalar_op).__name__, node.inputs[-1]
+    if kind == "Pow" and node.inputs[0].dtype == dtype == "float64" and _is_two(last):
+        return lambda x, _: np.asarray(x * x)
+    function = None if kind in ("Add", "Mul") and len(node.inputs) == 2 else _SCALAR_FORMS.get(kind)
     if function is None:
         name, count, _ = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
         if count != len(node.inputs):
@@ -73,9 +86,26 @@ def _elementwise(node: Any) -> Form | None:
                 function(*[x.astype(float) if c else x for x, c in zip(inputs, cast, strict=True)]),
                 dtype=dtype,
             )
-    if dtype.startswith("int") and type(scalar_op).__name__ in ("Add", "Mul"):
+    if dtype.startswith("int") and kind in ("Add", "Mul"):
         return lambda *inputs: np.asarray(function(*[x.astype(dtype) for x in inputs]))
     return lambda *inputs: np.asarray(function(*inputs)).astype(dtype, copy=False)
+
+
+def _with_long_rows(function: Form, node: Any) -> Form:
+    """NumPy takes (C, N, 3) against (1, 1, 3) three numbers at a time, but (1, N, 3) in one go."""
+    shapes = [variable.type.shape[-2:] for variable in node.inputs]
+    if len(shapes) != 2 or node.outputs[0].ndim < 3:
+        return function
+    rows, width = node.outputs[0].type.shape[-2:]
+    if (rows or 0) < 8 or not 1 < (width or 0) < 16 or (1, width) not in shapes:
+        return function
+    if shapes[0] == (1, width):
+        return lambda a, b: function(a.repeat(rows, axis=-2), b)
+    return lambda a, b: function(a, b.repeat(rows, axis=-2))
+
+
+def _is_two(variable: Any) -> bool:
+    return isinstance(variable, Constant) and variable.data.size == 1 and variable.data.item() == 2
 
 
 def _linear_algebra(op: Any) -> Form | None:

@@ -1,7 +1,9 @@
 """A normal population: its moments, its sufficient statistics, and their closed-form maximum."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from operator import is_not
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -16,16 +18,27 @@ class Normal(NamedTuple):
     covariance: Floats  # (D, D)
 
 
+_latest: WeakKeyDictionary[Density, tuple[list[Any], Normal | None]] = WeakKeyDictionary()
+
+
 def population_moments(density: Density, theta: Floats) -> Normal | None:
     """None unless the effects are normal, with one covariance for all subjects."""
     if not density.varies("population") or any(density.varies("population")):
         return None
-    values, subjects = density.evaluate("population", None, theta), density.subjects
-    means, blocks = [], []
+    values = density.evaluate("population", None, theta)
+    # The graph returns the same arrays for as long as their inputs stay the same.
+    before, moments = _latest.get(density, ([], None))
+    if not before or any(map(is_not, values, before)):
+        _latest[density] = values, (moments := _gathered(density, values))
+    return moments
+
+
+def _gathered(density: Density, values: list[Any]) -> Normal | None:
+    means, blocks, subjects = [], [], density.subjects
     shapes = density.effects.shapes.values()
     for i, (rv, shape) in enumerate(zip(density.structure.effects, shapes, strict=True)):
         mean, spread = values[2 * i : 2 * i + 2]
-        means.append(np.broadcast_to(mean, (subjects, *shape)).reshape(subjects, -1))
+        means.append(np.full((subjects, *shape), mean).reshape(subjects, -1))
         core = shape if rv.owner.op.name == "normal" else shape * 2
         if spread.ndim > len(core):
             if len(spread) > 1 and (spread != spread[0]).any():
@@ -120,7 +133,7 @@ class NormalPopulation:
             scaled = normal / size / size[:, None] + 1e-12 * np.eye(len(size))
             change = np.linalg.solve(scaled, right / size) / size
             theta[self._coefficients] += change * self._steps[self._coefficients]
-            mean = mean + np.tensordot(change, self._design, axes=1)
+            mean = mean + (change @ self._design.reshape(len(change), -1)).reshape(mean.shape)
         if len(self._spreads):
             cross = s.first.T @ mean
             best = (s.second - cross - cross.T + mean.T @ mean) / len(mean) * self._same_block

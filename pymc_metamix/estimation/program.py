@@ -114,12 +114,7 @@ def _step(node: Any, cells: Mapping[Variable, list[Any]]) -> Callable[[], Any]:
     inputs, outputs = [cells[i] for i in node.inputs], [cells[o] for o in node.outputs]
     function = numpy_form(node)
     if function is not None:
-        [target] = outputs
-
-        def direct() -> None:
-            target[0] = function(*[cell[0] for cell in inputs])
-
-        return direct
+        return _direct(function, inputs, *outputs)
 
     variables = (*node.inputs, *node.outputs)
     storage, computed = {v: cells[v] for v in variables}, {v: [True] for v in variables}
@@ -131,3 +126,21 @@ def _step(node: Any, cells: Mapping[Variable, list[Any]]) -> Callable[[], Any]:
         thunk()
 
     return perform
+
+
+def _direct(
+    function: Callable[..., Any], inputs: Sequence[list[Any]], target: list[Any]
+) -> Callable[[], Any]:
+    """Gathering the arguments in a list would take as long as a small array's arithmetic."""
+    first, last = inputs[0], inputs[-1]
+
+    def one() -> None:
+        target[0] = function(first[0])
+
+    def two() -> None:
+        target[0] = function(first[0], last[0])
+
+    def many() -> None:
+        target[0] = function(*[cell[0] for cell in inputs])
+
+    return {1: one, 2: two}.get(len(inputs), many)

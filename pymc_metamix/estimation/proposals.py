@@ -1,6 +1,6 @@
 """Normal distributions, one for each subject, and how they are learnt from the chains."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class Adaptation:
     mean: Floats  # (N, D)
     covariance: Floats  # (N, D, D)
     log_stride: Floats  # (N,)
+    _made: tuple[Floats, Floats, Gaussians] | None = field(default=None, repr=False)
 
     @classmethod
     def start(cls, psi: Floats, population: Normal | None) -> "Adaptation":
@@ -57,7 +58,7 @@ class Adaptation:
     def learn(self, visited: Floats, gain: float) -> None:
         """Forget at a rate that keeps some tens of draws for each dimension."""
         rate = gain * min(0.5, len(visited) / (60.0 * visited.shape[-1]))
-        mean = visited.mean(axis=0)
+        mean = visited.sum(axis=0) / len(visited)
         centred, shift = (visited - mean).transpose(1, 2, 0), mean - self.mean
         seen = centred @ centred.transpose(0, 2, 1) / len(visited)
         seen += (1.0 - rate) * shift[:, :, None] * shift[:, None, :]
@@ -65,7 +66,9 @@ class Adaptation:
         self.covariance = self.covariance + rate * (seen - self.covariance)
 
     def gaussians(self) -> Gaussians:
-        ridge = np.eye(self.mean.shape[1]) * (
-            1e-4 * self.covariance + 1e-28 * self.mean[:, None] ** 2
-        )
-        return Gaussians(self.mean, self.covariance + ridge)
+        """Factorised again only when the moments have been replaced: never change them in place."""
+        mean, covariance, made = self.mean, self.covariance, self._made
+        if made is None or made[0] is not mean or made[1] is not covariance:
+            ridge = np.eye(mean.shape[1]) * (1e-4 * covariance + 1e-28 * mean[:, None] ** 2)
+            made = self._made = mean, covariance, Gaussians(mean, covariance + ridge)
+        return made[2]

@@ -3,18 +3,11 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
+from pymc_metamix.ops.arithmetic import exp, inner, native, times_triangle
 from pymc_metamix.ops.packing import HEADER, ROW
-
-# Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-native = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)
-# For what only compiled code calls: no entry point for Python has to be compiled.
-inner = register_jitable(no_cfunc_wrapper=True, **_OPTIONS)
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
 TILE = 64
@@ -44,57 +37,86 @@ def read_block(packed: Any, b: int) -> Any:
         packed[variance : variance + columns],
         int(packed[row + 4]),
         int(packed[row + 5]),
-        packed[row + 7],
     )
 
 
 @inner
 def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
-    """Fill `k` and `decay`, as `kriging.kernels` defines them, for `u` against `points` (d, n)."""
-    n = points.shape[1]
-    for j in range(n):
-        k[j] = 0.0
-    for a in range(len(u)):
-        here, along = u[a], points[a]
+    """Fill `k` (m, n), and `decay` unless it is empty, for `u` (m, d) against `points` (d, n).
+
+    `kriging.kernels` defines both.
+    """
+    (m, d), n = u.shape, points.shape[1]
+    for i in range(m):
+        here = u[i, 0]
         for j in range(n):
-            k[j] += (here - along[j]) ** 2
+            k[i, j] = (here - points[0, j]) ** 2
+        for a in range(1, d):
+            here = u[i, a]
+            for j in range(n):
+                k[i, j] += (here - points[a, j]) ** 2
+    flat, slope = k.reshape(k.size), decay.reshape(decay.size)
     if kernel == 0:
-        for j in range(n):
-            k[j] = decay[j] = math.exp(-0.5 * k[j])
+        for j in range(len(flat)):
+            flat[j] = exp(-0.5 * flat[j])
+        for j in range(len(slope)):
+            slope[j] = flat[j]
         return
-    for j in range(n):
-        k[j] = math.sqrt((5.0 if kernel == 1 else 3.0) * k[j])
-    for j in range(n):
-        s = k[j]
-        e = math.exp(-s)
-        k[j] = (1.0 + s + s * s * (1.0 / 3.0)) * e if kernel == 1 else (1.0 + s) * e
-        decay[j] = (5.0 / 3.0) * (1.0 + s) * e if kernel == 1 else 3.0 * e
+    factor, third = (5.0, 1.0 / 3.0) if kernel == 1 else (3.0, 0.0)
+    for j in range(len(slope)):
+        s = math.sqrt(factor * flat[j])
+        slope[j] = exp(-s) * ((5.0 / 3.0) * (1.0 + s) if kernel == 1 else 3.0)
+    for j in range(len(flat)):
+        s = math.sqrt(factor * flat[j])
+        flat[j] = (1.0 + s + s * s * third) * exp(-s)
 
 
 @inner
-def dot(a: Any, b: Any) -> float:
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
-
-
-@inner
-def _trend(degree: int, u: Any, beta: Any, slope: Any) -> float:
-    """The trend's value at `u`; its gradient is written to `slope`."""
-    d = len(u)
-    value, at = beta[0], 1 + d
-    for a in range(d):
-        slope[a] = beta[1 + a] if degree else 0.0
-        value += slope[a] * u[a]
-    if degree == 2:
-        for a in range(d):
-            for b in range(a, d):
-                value += beta[at] * u[a] * u[b]
-                slope[a] += beta[at] * u[b]
-                slope[b] += beta[at] * u[a]
-                at += 1
+def _trend(degree: int, u: Any, i: int, weights: Any, j: int, at: int) -> float:
+    """At point i, with the coefficients that begin at `weights[j, at]`."""
+    d, value = u.shape[1], weights[j, at]
+    for a in range(d if degree else 0):
+        at += 1
+        value += weights[j, at] * u[i, a]
+    for a in range(d if degree == 2 else 0):
+        for b in range(a, d):
+            at += 1
+            value += weights[j, at] * u[i, a] * u[i, b]
     return value
+
+
+@inner
+def _trend_slope(degree: int, u: Any, i: int, weights: Any, j: int, at: int, along: int) -> float:
+    d, slope = u.shape[1], weights[j, at + 1 + along] if degree else 0.0
+    at += d
+    for a in range(d if degree == 2 else 0):
+        for b in range(a, d):
+            at += 1
+            slope += weights[j, at] * ((a == along) * u[i, b] + (b == along) * u[i, a])
+    return slope
+
+
+@inner
+def _unwarp(warp: Any, mean: Any, var: Any, dmean: Any, dvar: Any) -> None:
+    """From the latent scale to the output's own, in place. `warp` is by row."""
+    stretch2 = np.empty(len(warp))
+    for c in range(len(mean)):
+        for r in range(len(warp)):
+            t = abs(warp[r] * mean[c, r])
+            e = exp(LARGEST_EXPONENT if t > LARGEST_EXPONENT else t)
+            sinh = math.copysign(0.5 * (e - 1.0 / e), mean[c, r])
+            mean[c, r] = sinh / warp[r] if warp[r] else mean[c, r]
+            # Its sign says whether the value was clipped, and so has no slope.
+            stretch2[r] = math.copysign(1.0 + sinh * sinh, LARGEST_EXPONENT - t)
+        for r in range(dmean.shape[1]):
+            stretch = math.sqrt(stretch2[r]) if stretch2[r] > 0 else 0.0 * stretch2[r]
+            for a in range(dmean.shape[2]):
+                dmean[c, r, a] *= stretch
+                if dvar.shape[1]:
+                    through_mean = 2.0 * warp[r] * (warp[r] * mean[c, r]) * var[c, r]
+                    dvar[c, r, a] = dvar[c, r, a] * abs(stretch2[r]) + through_mean * dmean[c, r, a]
+        for r in range(var.shape[1]):
+            var[c, r] *= abs(stretch2[r])
 
 
 @native
@@ -110,14 +132,20 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, jaco
     # Linked lists of rows: first by block, then within a block by subject.
     head, after = np.empty(blocks, np.int64), np.empty(size, np.int64)
     first, members = np.empty(subjects, np.int64), np.empty(subjects, np.int64)
-    head[:] = -1
-    first[:] = -1
+    position, warp, warped = np.empty(size, np.int64), np.empty(size), False
+    for b in range(blocks):
+        head[b] = -1
+    for s in range(subjects):
+        first[s] = -1
     for r in range(size):
         if not (0 <= subject[r] < subjects and 0 <= column[r] < columns):
             raise IndexError("A subject index is negative, or beyond the last subject")
-        b = int(packed[HEADER + column[r]])
+        at = HEADER + column[r]
+        b, position[r], warp[r] = int(packed[at]), packed[at + columns], packed[at + 3 * columns]
         after[r], head[b] = head[b], r
+        warped |= warp[r] != 0
 
+    in_set, owner = np.empty(TILE, np.int64), np.empty(TILE, np.int64)
     for b in range(blocks):
         count, r = 0, head[b]
         while r >= 0:
@@ -127,89 +155,94 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, jaco
                 count += 1
             after[r], first[s] = first[s], r
             r = following
-        centre, lengths, points, whitener, weights, process, kernel, degree, warp = read_block(
-            packed, b
-        )
+        centre, lengths, points, whitener, weights, process, kernel, degree = read_block(packed, b)
         n, uncertain = points.shape[1], variance and len(whitener) > 0
-        dk, work = np.empty((d, n)), np.empty((2, d))
-        dz, dremaining = work[0], work[1]
+        remaining, dremaining = np.empty(TILE), np.empty((TILE, d))
+        c, member = 0, 0
 
         for start in range(0, count * sets, TILE):
             m = min(TILE, count * sets - start)
-            u, k, decay = np.empty((m, d)), np.empty((m, n)), np.empty((m, n))
+            u, k, decay = np.empty((m, d)), np.empty((m, n)), np.empty((m * jacobian, n))
             for i in range(m):
-                s, c = members[(start + i) // sets], (start + i) % sets
+                in_set[i], owner[i] = c, members[member]
                 for a in range(d):
-                    u[i, a] = (x[c, s, a] - centre[a]) / lengths[a]
-                correlate(kernel, u[i], points, k[i], decay[i])
-            white = np.dot(k, whitener.T) if uncertain else k
-            solved = np.dot(white, whitener) if uncertain and jacobian else k
+                    u[i, a] = (x[c, owner[i], a] - centre[a]) / lengths[a]
+                c, member = (c + 1, member) if c + 1 < sets else (0, member + 1)
+            correlate(kernel, u, points, k, decay)
 
             for i in range(m):
-                s, c = members[(start + i) // sets], (start + i) % sets
-                remaining = 1.0 - dot(white[i], white[i]) if uncertain else 0.0
-                if remaining < 0.0:
-                    remaining = 0.0
-                if jacobian:
-                    for a in range(d):
-                        for j in range(n):
-                            dk[a, j] = (points[a, j] - u[i, a]) * decay[i, j]
-                        dremaining[a] = -2.0 * dot(dk[a], solved[i]) if remaining else 0.0
-                r, k_i, u_i = first[s], k[i], u[i]
+                r = first[owner[i]]
                 while r >= 0:
-                    j = int(packed[HEADER + columns + column[r]])
-                    w = weights[j]
-                    value = dot(k_i, w) + _trend(degree, u_i, w[n:], dz)
-                    clipped = abs(warp * value) >= LARGEST_EXPONENT
-                    if warp:
-                        t = math.copysign(LARGEST_EXPONENT, value) if clipped else warp * value
-                        value = math.sinh(t) / warp
-                    stretch2 = 1.0 + (warp * value) ** 2
-                    mean[c, r] = value
-                    if variance:
-                        var[c, r] = process[j] * remaining * stretch2
+                    j, value = position[r], 0.0
+                    for run in range(n):
+                        value += k[i, run] * weights[j, run]
+                    mean[in_set[i], r] = value + _trend(degree, u, i, weights, j, n)
                     for a in range(d * jacobian):
-                        slope = (dz[a] + dot(dk[a], w)) * math.sqrt(stretch2) / lengths[a]
-                        dmean[c, r, a] = slope = 0.0 if clipped else slope
-                        if variance:
-                            dvar[c, r, a] = process[j] * (
-                                dremaining[a] * stretch2 / lengths[a]
-                                + 2.0 * warp * (warp * value) * remaining * slope
-                            )
+                        value, here = _trend_slope(degree, u, i, weights, j, n, a), u[i, a]
+                        for run in range(n):
+                            value += (points[a, run] - here) * decay[i, run] * weights[j, run]
+                        dmean[in_set[i], r, a] = value / lengths[a]
+                    r = after[r]
+            if not variance:
+                continue
+
+            if uncertain:
+                times_triangle(k, whitener, True)
+            for i in range(m):
+                value = 0.0
+                for run in range(n * uncertain):
+                    value += k[i, run] * k[i, run]
+                remaining[i] = 0.0 if value > 1.0 or not uncertain else 1.0 - value
+            if uncertain and jacobian:
+                times_triangle(k, whitener, False)
+            for i in range(m):
+                for a in range(d * jacobian):
+                    value, here = 0.0, u[i, a]
+                    for run in range(n if remaining[i] else 0):
+                        value += (points[a, run] - here) * decay[i, run] * k[i, run]
+                    dremaining[i, a] = -2.0 * value / lengths[a]
+                r = first[owner[i]]
+                while r >= 0:
+                    var[in_set[i], r] = process[position[r]] * remaining[i]
+                    for a in range(d * jacobian):
+                        dvar[in_set[i], r, a] = process[position[r]] * dremaining[i, a]
                     r = after[r]
         for i in range(count):
             first[members[i]] = -1
+    if warped:
+        _unwarp(warp, mean, var, dmean, dvar)
     return mean, var, dmean, dvar
 
 
 @inner
-def against_runs(x: Any, packed: Any, b: int) -> Any:
-    """For `x` (N, d): u (d, N), the whitened correlations with block b's runs, and their decay."""
-    centre, lengths, points, whitener, _, _, kernel, _, _ = read_block(packed, b)
-    subjects, d = x.shape
-    u, one = np.empty((d, subjects)), np.empty(d)
-    k, decay = np.empty((subjects, points.shape[1])), np.empty((subjects, points.shape[1]))
+def among_subjects(x: Any, packed: Any, b: int, slopes: bool) -> Any:
+    """For `x` (N, d) in block b: u (N, d), the whitened correlations with the runs and their
+    decay, and the correlations among the subjects and theirs. Decays are empty without `slopes`."""
+    centre, lengths, points, whitener, _, _, kernel, _ = read_block(packed, b)
+    (subjects, d), n = x.shape, points.shape[1]
+    u, across = np.empty((subjects, d)), np.empty((d, subjects))
     for s in range(subjects):
         for a in range(d):
-            u[a, s] = one[a] = (x[s, a] - centre[a]) / lengths[a]
-        correlate(kernel, one, points, k[s], decay[s])
-    return u, np.dot(k, whitener.T), decay
+            u[s, a] = across[a, s] = (x[s, a] - centre[a]) / lengths[a]
+    white, decay_runs = np.empty((subjects, n)), np.empty((subjects * slopes, n))
+    correlate(kernel, u, points, white, decay_runs)
+    times_triangle(white, whitener, True)
+    k, decay = np.empty((subjects, subjects)), np.empty((subjects * slopes, subjects))
+    correlate(kernel, u, across, k, decay)
+    return u, white, decay_runs, k, decay
 
 
 @native
 def remaining_correlation(x: Any, packed: Any) -> Any:
     sets, subjects, _ = x.shape
     out = np.zeros((sets, int(packed[2]), subjects, subjects))
-    k, decay = np.empty(subjects), np.empty(subjects)
     for b in range(int(packed[2])):
-        _, _, _, whitener, _, _, kernel, _, _ = read_block(packed, b)
-        for c in range(sets if len(whitener) else 0):
-            u, white, _ = against_runs(x[c], packed, b)
+        for c in range(sets if len(read_block(packed, b)[3]) else 0):
+            _, white, _, k, _ = among_subjects(x[c], packed, b, False)
             explained = np.dot(white, white.T)
             for s in range(subjects):
-                correlate(kernel, u[:, s].copy(), u, k, decay)
                 for other in range(subjects):
-                    out[c, b, s, other] = k[other] - explained[s, other]
+                    out[c, b, s, other] = k[s, other] - explained[s, other]
     return out
 
 
@@ -217,22 +250,21 @@ def remaining_correlation(x: Any, packed: Any) -> Any:
 def correlation_pullback(x: Any, cotangent: Any, packed: Any) -> Any:
     sets, subjects, d = x.shape
     out, both = np.zeros(x.shape), np.empty((subjects, subjects))
-    k, decay = np.empty(subjects), np.empty(subjects)
     for b in range(int(packed[2])):
-        _, lengths, points, whitener, _, _, kernel, _, _ = read_block(packed, b)
+        _, lengths, points, whitener, _, _, _, _ = read_block(packed, b)
         for c in range(sets if len(whitener) else 0):
-            u, white, decay_runs = against_runs(x[c], packed, b)
+            u, white, decay_runs, _, decay = among_subjects(x[c], packed, b, True)
             for s in range(subjects):
                 for other in range(subjects):
                     both[s, other] = cotangent[c, b, s, other] + cotangent[c, b, other, s]
-            on_runs = np.dot(np.dot(both, white), whitener)
+            on_runs = np.dot(both, white)
+            times_triangle(on_runs, whitener, False)
             for s in range(subjects):
-                correlate(kernel, u[:, s].copy(), u, k, decay)
                 for a in range(d):
                     total = 0.0
                     for j in range(points.shape[1]):
-                        total += on_runs[s, j] * decay_runs[s, j] * (u[a, s] - points[a, j])
+                        total += on_runs[s, j] * decay_runs[s, j] * (u[s, a] - points[a, j])
                     for other in range(subjects):
-                        total -= both[s, other] * decay[other] * (u[a, s] - u[a, other])
+                        total -= both[s, other] * decay[s, other] * (u[s, a] - u[other, a])
                     out[c, s, a] += total / lengths[a]
     return out

@@ -15,10 +15,6 @@ from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from pymc_metamix.ops import loops
 from pymc_metamix.ops.base import KrigingOp
-from pymc_metamix.ops.packing import unpack
-
-# NumPy pays about 50 microseconds a block in calls. With more blocks than this, loops win.
-MANY_BLOCKS = 12
 
 
 class KrigingMoments(KrigingOp):
@@ -50,13 +46,9 @@ class KrigingMoments(KrigingOp):
         if len(subject) != len(column):
             raise ValueError("subject and time differ in length")
         sets = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
-        if packed[2] > MANY_BLOCKS:
-            arrays = (np.array(array, order="C") for array in (sets, subject, column))
-            moments = loops.moments(*arrays, packed, self.variance, self.jacobian)
-        else:
-            moments = unpack(packed).predict(
-                sets, subject, column, variance=self.variance, jacobian=self.jacobian
-            )
+        # Numba would compile the loops again for a strided or a read-only array.
+        arrays = [a if a.flags.carray else a.copy() for a in (sets, subject, column, packed)]
+        moments = loops.moments(*arrays, self.variance, self.jacobian)
         for storage, i in zip(output_storage, self.kept, strict=True):
             storage[0] = moments[i].reshape(*x.shape[:-2], *moments[i].shape[1:])
 

@@ -70,13 +70,15 @@ class Estimation:
             found = second_opinion(self.saem, found, self._largest_se)
         return self._result(found, tests, resolution(), 24)
 
+    def tabulate(self, found: Finish) -> Estimates:
+        saem = self.saem
+        return tabulate(self.quantities, saem.theta, saem.steps, found.curvature, self._freedom)
+
     def _result(
         self, found: Finish, tests: Tests | None, resolution: Resolution | None, simulators: int
     ) -> Result:
         saem = self.saem
-        estimates = tabulate(
-            self.quantities, saem.theta, saem.steps, found.curvature, self._freedom
-        )
+        estimates = self.tabulate(found)
         if not self.sites.bundles:
             return Result(found, estimates, None)
         error = measure_error(

@@ -13,13 +13,13 @@ from pytensor.gradient import NullTypeGradError, verify_grad
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_metamix.ops.moments import MANY_BLOCKS, KrigingMoments
+from pymc_metamix.ops.moments import KrigingMoments
 from tests.kriging.dense import differences
 from tests.ops.banks import Mixed, points
 
 pytestmark = pytest.mark.filterwarnings("ignore:PyTensor could not link to a BLAS")
 PYTHON = pytensor.compile.mode.Mode("py", "fast_compile")
-MODES = {"NumPy": PYTHON, "Numba": "NUMBA", "JAX": "JAX"}
+MODES = {"Python": PYTHON, "Numba": "NUMBA", "JAX": "JAX"}
 BANK = Mixed(4, 120)
 RNG = np.random.default_rng(0)
 ROWS = {
@@ -59,7 +59,7 @@ def test_equals_the_dense_twin(form, rows):
 
 
 def test_many_blocks():
-    bank = Mixed(MANY_BLOCKS + 3, 120)
+    bank = Mixed(15, 120)
     function = pytensor.function([X, SUBJECT, COLUMN], outputs(bank), mode=PYTHON)
     check(function, bank, *ROWS["irregular"])
 
@@ -81,7 +81,7 @@ def test_nan_stays_with_its_subject(form):
 @pytest.mark.parametrize("subject", [-1, 3])
 def test_a_subject_out_of_range_is_never_answered(subject):
     arguments = points(3), np.array([0, subject]), np.array([0, 1])
-    for form in ("NumPy", "Numba"):
+    for form in ("Python", "Numba"):
         with pytest.raises(IndexError):
             compiled(form)(*arguments)
     assert np.isnan(compiled("JAX")(*arguments)[0][1])
