@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 import pandas as pd
+from compiled_solver import michaelis_menten as saturable
 
 PK_TIMES = (0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12)
 
@@ -59,26 +59,6 @@ def washout(t, k, level):
 def oral(t, ka, V, CL, dose=100.0):
     k = CL / V
     return dose * ka / (V * (ka - k)) * (np.exp(-k * t) - np.exp(-ka * t))
-
-
-@numba.njit
-def _saturable(t, V, ka, Vm):
-    """The paper's Michaelis-Menten equation by the trapezoidal rule, each step solved exactly."""
-    km, f, now, out = math.exp(-2.5), 0.0, 0.0, np.empty(len(t))
-    for j in range(len(t)):
-        steps = max(1, math.ceil((t[j] - now) / 0.02))
-        h = (t[j] - now) / steps
-        for _ in range(steps):
-            absorbed = 100 / V * (math.exp(-ka * now) - math.exp(-ka * (now + h)))
-            known = f + absorbed - 0.5 * h * Vm * f / (km + f)
-            b = km + 0.5 * h * Vm - known
-            f, now = 0.5 * (math.sqrt(max(b * b + 4 * known * km, 0.0)) - b), now + h
-        out[j] = f
-    return out
-
-
-def saturable(t, V, ka, Vm):
-    return _saturable(t, V, ka, Vm)
 
 
 def gompertz(t, size, limit, rate):

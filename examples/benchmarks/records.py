@@ -10,13 +10,17 @@ class Records:
     """One JSON line for each finished piece of work. Without a path, nothing is kept."""
 
     def __init__(self, path):
-        self._path, self._done = path, {}
+        self._path, self._done, self._cut_off = path, {}, ""
         if path is not None and path.exists():
             # A line without its end was cut off in the writing.
-            for line in path.read_text().split("\n")[:-1]:
-                key, value = json.loads(line)
-                self._done[key] = value
-            path.write_text("".join(json.dumps(item) + "\n" for item in self._done.items()))
+            *lines, self._cut_off = path.read_text().split("\n")
+            self._done = dict(map(json.loads, lines))
+
+    def __contains__(self, key):
+        return key in self._done
+
+    def __getitem__(self, key):
+        return self._done[key]
 
     def get(self, key, work, *arguments):
         """The record under `key`, made by `work(*arguments)` unless it is there."""
@@ -25,5 +29,8 @@ class Records:
             if self._path is not None:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 with self._path.open("a") as file:
+                    if self._cut_off:
+                        file.truncate(file.tell() - len(self._cut_off))
+                        self._cut_off = ""
                     file.write(json.dumps([key, self._done[key]]) + "\n")
         return self._done[key]
