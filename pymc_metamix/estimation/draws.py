@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.importance import BATCH
+from pymc_metamix.estimation.importance import sets_per_call
 
 WARM_UP = 4
 PROPOSALS = 3
@@ -40,7 +40,7 @@ def derived_draws(saem: Saem, psi: Floats) -> dict[str, Floats]:
     density = saem.density
     variables = [*density.structure.effects, *density.structure.model.deterministics]
     flat = psi.reshape(-1, *psi.shape[2:])
-    batches = np.array_split(flat, -(-len(flat) // max(1, BATCH // density.subjects)))
+    batches = np.array_split(flat, -(-len(flat) // sets_per_call(density.subjects)))
     values = zip(
         *(density.evaluate("derived", batch, saem.theta) for batch in batches), strict=True
     )

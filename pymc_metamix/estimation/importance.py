@@ -10,9 +10,13 @@ from scipy.stats import qmc
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.proposals import Gaussians, squared_norm
 
-# Subjects evaluated in one call: enough to hide Python, few enough for the processor's cache.
-BATCH = 1536
 _BITS = 30
+
+
+def sets_per_call(subjects: int) -> int:
+    """Enough to hide Python, and few enough for the processor's cache. A large study's data
+    overflow the cache anyway, and several sets then share the cost of reading them."""
+    return max(4, 1536 // subjects)
 
 
 class Chunk(NamedTuple):
@@ -54,7 +58,7 @@ class ImportanceSample:
         self._shifts = rng.integers(2**_BITS, size=(self.replicates, *own.mean.shape))
 
     def __iter__(self) -> Iterator[Chunk]:
-        step = max(1, BATCH // len(self.own.mean))
+        step = sets_per_call(len(self.own.mean))
         for replicate in range(self.replicates):
             for start in range(0, self.size, step):
                 psi = self.draws(replicate, start, min(start + step, self.size))
@@ -96,7 +100,7 @@ class ChainSample:
         self.size, self.replicates = draws.shape[:2]
 
     def __iter__(self) -> Iterator[Chunk]:
-        step = max(1, BATCH // self._draws.shape[2])
+        step = sets_per_call(self._draws.shape[2])
         for replicate in range(self.replicates):
             for start in range(0, self.size, step):
                 yield Chunk(replicate, self._draws[start : start + step, replicate].copy(), None)

@@ -8,7 +8,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.coupling import Move
 from pymc_metamix.estimation.density import Density
-from pymc_metamix.estimation.importance import BATCH
+from pymc_metamix.estimation.importance import sets_per_call
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation, Gaussians, squared_norm
 
@@ -147,7 +147,7 @@ class Metropolis:
         return states, taken
 
     def _heights(self, states: list[Floats], theta: Floats) -> Sequence[Floats]:
-        if len(states) < 2 or len(states) * states[0][..., 0].size > BATCH:
+        if len(states) < 2 or len(states) * len(states[0]) > sets_per_call(self.density.subjects):
             return [self.density(state, theta)[:, :-1] for state in states]
         values = self.density(np.concatenate(states), theta)[:, :-1]
         return list(values.reshape(len(states), -1, values.shape[-1]))

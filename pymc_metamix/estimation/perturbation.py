@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.importance import BATCH, log_sum_exp, normalised
+from pymc_metamix.estimation.importance import log_sum_exp, normalised, sets_per_call
 from pymc_metamix.estimation.pilot import importance_sample, run_pilot
 from pymc_metamix.estimation.surface import Surface
 
@@ -24,7 +24,7 @@ class ScoreProbe:
         self._steps = saem.steps.copy()
         self._changes = [np.zeros_like(theta), *np.diag(self._steps)]
         self.psi = sample.draws(0, 0, size)
-        self._batches = np.array_split(self.psi, -(-size // max(1, BATCH // density.subjects)))
+        self._batches = np.array_split(self.psi, -(-size // sets_per_call(density.subjects)))
         proposal = sample.log_density(self.psi)
         self._moved, self._rest = [], []
         for change in self._changes:
