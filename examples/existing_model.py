@@ -61,15 +61,16 @@ def main():
         # No jitter: a chain that starts outside BOUNDS can stay in a mode that only the
         # emulator's extrapolation has.
         start = {"nuts_sampler": "pymc", "init": "adapt_diag"}
-        posterior = pm.sample(draws, tune=draws, chains=2, random_seed=1, **start).posterior
+        idata = pm.sample(draws, tune=draws, chains=2, random_seed=1, **start)
+        print(pmm.check_emulator(idata), end="\n\n")
     with build(subject, day, size) as model:
         original = pmm.saem([model["psi"]], random_seed=1)
 
     def summary(statistic):
         names = ("mu", "omega", "sigma")
-        return np.hstack([statistic(posterior[name].to_numpy(), axis=(0, 1)) for name in names])
+        return np.hstack([statistic(idata.posterior[name].values, (0, 1)) for name in names])
 
-    table = {
+    columns = {
         "truth": [-2.3, 3.0, 0.2, 0.2, 0.4],
         "SAEM, formula": original.estimates["estimate"],
         "SAEM, emulator": fit.estimates["estimate"],
@@ -77,7 +78,9 @@ def main():
         "posterior, emulator": summary(np.mean),
         "sd": summary(np.std),
     }
-    print(pd.DataFrame(table).round(3).to_string())
+    table = pd.DataFrame(columns)
+    print(table.round(3).to_string())
+    return table
 
 
 if __name__ == "__main__":

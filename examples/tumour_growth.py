@@ -9,6 +9,7 @@ growth tells the product of D and rho, and the gap between them tells the ratio.
 
     python examples/tumour_growth.py             # a fine grid; a second call reads the cache
     python examples/tumour_growth.py --coarse    # a grid so cheap that the exact fit is made too
+    python examples/tumour_growth.py --quick     # that grid, without the exact fit
 """
 
 import argparse
@@ -89,10 +90,11 @@ def beside_the_truth(fit):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--coarse", action="store_true", help="use a cheap grid, and fit exactly")
+    parser.add_argument("--quick", action="store_true", help="use that grid, with no exact fit")
     parser.add_argument("--cache", help="the file that keeps the runs")
     options = parser.parse_args()
-    grid = "coarse" if options.coarse else "fine"
-    simulator = partial(radii, **(COARSE if options.coarse else FINE))
+    grid = "coarse" if options.coarse or options.quick else "fine"
+    simulator = partial(radii, **(COARSE if grid == "coarse" else FINE))
 
     print(f"Simulating {PATIENTS} patients on the {grid} grid")
     data, seconds_per_run = simulate_cohort(simulator, np.random.default_rng(1))
@@ -113,13 +115,15 @@ def main():
     print(f"One run takes {seconds_per_run:.2g} s.")
     print(f"This fit: {fit.runs} runs, and {seconds:.0f} s in all on {CORES} cores.")
 
+    if options.quick:
+        return fit
     if not options.coarse:
         hours = EXACT_RUNS * seconds_per_run / CORES / 3600
         print(
             f"The exact fit, BY EXTRAPOLATION from the {EXACT_RUNS:,} runs that it made on the "
             f"coarse grid: {hours:.0f} hours of solver on {CORES} cores."
         )
-        return
+        return fit
 
     start = time.perf_counter()
     exact = fit_cohort(meta_model="exact")
@@ -127,6 +131,7 @@ def main():
     print(pmm.compare({"emulated": fit, "exact": exact}), end="\n\n")
     gap = (fit.estimates["estimate"] - exact.estimates["estimate"]).abs() / exact.estimates["se"]
     print(f"The fits are at most {gap.max():.3f} standard errors apart, in {gap.idxmax()}.")
+    return fit
 
 
 if __name__ == "__main__":

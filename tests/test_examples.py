@@ -1,0 +1,78 @@
+"""Each script in examples/ runs, and gets the right answer."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from tests.public_data import EXACT, assert_matches
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """An example's globals, with these arguments on its command line, in an empty folder."""
+
+    def load(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+    monkeypatch.chdir(tmp_path)
+    yield load
+    plt.close("all")
+
+
+def test_every_example_has_its_test():
+    wanted = {f"test_{path.stem}" for path in EXAMPLES.glob("[!_]*.py")}
+    assert wanted
+    assert wanted <= set(globals())
+
+
+def test_theophylline(load):
+    fit = load("theophylline")["fit"]
+    assert_matches(fit, "theoph")
+    assert fit.runs <= 100
+
+
+def test_phenobarb(load, tmp_path):
+    assert_matches(load("phenobarb")["main"](tmp_path), "phenobarb")
+    images = [plt.imread(path) for path in tmp_path.glob("*.png")]
+    assert len(images) == 7
+    assert all(image.std() > 0.01 for image in images)
+
+
+def test_tumour_growth(load, tmp_path):
+    example = load("tumour_growth", "--quick")
+    fit = example["main"]()
+    assert fit.converged
+    assert fit.runs <= 100
+    assert example["beside_the_truth"](fit)["inside"].tolist() == [True] * 8
+    assert (tmp_path / "tumour_growth_coarse.sqlite").exists()
+
+
+def test_existing_model(load, capsys):
+    table = load("existing_model", "--quick")["main"]()
+    assert "The emulator is good enough" in capsys.readouterr().out
+    emulated, se = table["SAEM, emulator"], table["se"]
+    assert (np.abs(emulated - table["SAEM, formula"]) < 0.1 * se).all(), table
+    assert (np.abs(emulated - table["truth"]) < 3 * se).all(), table
+    assert (np.abs(emulated - table["posterior, emulator"]) < table["sd"]).all(), table
+
+
+def test_bayesian_comparison(load, tmp_path, capsys):
+    comparison, nested = load("bayesian_comparison", "--quick", "picture.png")["main"]()
+    assert "The emulator is good enough" in capsys.readouterr().out
+    assert plt.imread(tmp_path / "picture.png").std() > 0.01
+    estimates = comparison.estimates["estimate"]
+    for label, (exact, se) in EXACT["theoph"][1].items():
+        assert abs(estimates[label, "SAEM, simple"] - exact) < 0.25 * se
+        posterior = comparison.estimates.loc[label, "NUTS, intermediate"]
+        assert posterior["lower"] < exact < posterior["upper"]
+    for name, case in {"weight on V": "theoph_weight", "combined error": "theoph_combined"}.items():
+        exact = 2 * (EXACT[case][0] - EXACT["theoph"][0])
+        test = nested.tests.loc["base", name]
+        assert abs(test["statistic"] - exact) < test["error"] < 1
