@@ -1,56 +1,299 @@
-"""The code in the README, the docs and the examples runs, and the public names are all there."""
+"""The manual's code runs, its links lead somewhere, and its reference agrees with the package."""
 
+import inspect
 import re
-import runpy
-import subprocess
+import sqlite3
 import sys
+from contextlib import chdir, closing
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import pymc_metamix as pmm
+from examples.benchmarks.paper_problems import simulate
+from pymc_metamix.results.comparison import Comparison
+from pymc_metamix.study.after.bootstrap import Bootstrap
+from pymc_metamix.study.check import EmulatorCheck
 from tests.public_data import assert_matches
+from tests.simulation.test_umbridge import url  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", "docs/fitting.md", "docs/pymc.md", "docs/emulator.md", "docs/diagnostics.md"]
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
+FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.M | re.S)
+CONTINUES = re.compile(r"continues\s+the\s+\[tutorial\]")
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path):
-    blocks = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
-    assert blocks
-    (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
-    done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+def blocks(text, language):
+    return [code for kind, code in FENCE.findall(text) if kind == language]
 
 
-def test_links_between_pages_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    links = [
-        page.parent / target
-        for page in pages
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    ]
-    assert len(links) > 10
-    assert [link for link in links if not link.exists()] == []
-
-
-def test_the_theophylline_example_gets_the_exact_answer():
-    fit = runpy.run_path(str(ROOT / "examples" / "theophylline.py"))["fit"]
-    assert_matches(fit, "theoph")
-    assert fit.runs <= 100
-
-
-def test_the_phenobarb_example_draws_its_diagnostics(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", ["phenobarb.py", str(tmp_path)])
-    runpy.run_path(str(ROOT / "examples" / "phenobarb.py"), run_name="__main__")
+def run(page, folder, start=None, replace=None):
+    """Run a page's Python from top to bottom, and return its globals."""
+    code = "\n".join(blocks(PAGES[page], "python"))
+    for old, new in (replace or {}).items():
+        code = code.replace(old, new)
+    # A page must reach no server but those that the test has started.
+    assert set(re.findall(r"\w+://[^\s\"']+", code)) <= set((replace or {}).values())
+    script = folder / f"{Path(page).stem}.py"
+    script.write_text(code, "utf-8")
+    names = {"__name__": "__main__", **(start or {})}
+    with chdir(folder):
+        exec(compile(code, script, "exec"), names)
     plt.close("all")
-    assert ": converged" in capsys.readouterr().out
-    assert len(list(tmp_path.rglob("*.png"))) >= 4
+    return names
 
 
-def test_every_public_name_resolves_and_is_documented():
-    assert len(pmm.__all__) > 30
-    assert [name for name in pmm.__all__ if not getattr(pmm, name).__doc__] == []
+@pytest.fixture(scope="module")
+def tutorial(tmp_path_factory):
+    return run("docs/tutorial.md", tmp_path_factory.mktemp("tutorial"))
+
+
+@pytest.fixture
+def page(request, tmp_path):
+    """Runs a page, after the tutorial if the page says that it continues it."""
+
+    def page(name, replace=None):
+        start = {}
+        if CONTINUES.search(PAGES[name]):
+            start = request.getfixturevalue("tutorial")
+            start = start | {"data": start["data"].copy()}
+        return run(name, tmp_path, start, replace)
+
+    return page
+
+
+def own_test(name):
+    return f"test_{Path(name).stem.lower().replace('-', '_')}"
+
+
+def test_every_page_with_code_is_run(page):
+    """A page with no test of its own below still runs, here."""
+    with_code = [name for name, text in PAGES.items() if blocks(text, "python")]
+    assert len(with_code) >= 9
+    for name in with_code:
+        if own_test(name) not in globals():
+            page(name)
+    languages = {kind for text in PAGES.values() for kind, _ in FENCE.findall(text)}
+    assert languages <= {"python", "sh", "text"}
+
+
+def test_readme(page):
+    assert_matches(page("README.md")["fit"], "theoph")
+
+
+def test_tutorial(tutorial):
+    additive, fit = tutorial["additive"], tutorial["fit"]
+    assert_matches(additive, "theoph")
+    assert_matches(fit, "theoph_combined")
+    assert fit.runs < additive.runs
+    assert tutorial["comparison"].tests.loc[("additive", "combined"), "p_upper"] < 0.001
+
+    def wording(text):
+        return re.sub(r"-?\d[\d.]*", "0", text).split()
+
+    [pasted] = blocks(PAGES["docs/tutorial.md"], "text")
+    assert wording(pasted) == wording(str(additive))
+    for label, row in additive.estimates.iterrows():
+        shown = float(re.search(rf"^{re.escape(label)} +(\S+)", pasted, re.M)[1])
+        assert abs(shown - row["estimate"]) < 0.25 * row["se"]
+
+
+def test_fitting(page):
+    names = page("docs/fitting.md")
+    assert names["larger"].converged
+    assert names["larger"].loglik > names["fit"].loglik
+
+
+def test_diagnostics(page):
+    names = page("docs/diagnostics.md")
+    error = names["at_observations"]["IPRED"] - names["exact"]["IPRED"]
+    noise = np.hypot(0.26, 0.13 * names["exact"]["IPRED"])
+    assert (error.abs() < 0.25 * noise).all()
+    assert (len(names["later"]), len(names["new"]), len(names["many"])) == (24, 4, 13_200)
+    assert names["bootstrap"].estimates.notna().all(axis=None)
+
+
+def test_formats(page):
+    names = page("docs/formats.md")
+    pd.testing.assert_frame_equal(names["loaded"].estimates, names["fit"].estimates)
+    np.testing.assert_array_equal(names["emulator"].y, names["fit"].emulator.y)
+
+
+def test_emulator(page):
+    names = page("docs/emulator.md")
+    x, times = names["x"], names["times"]
+    true = [names["concentration"](times, *row) for row in x]
+    for name in ("emulator", "by_hand", "paper"):
+        np.testing.assert_allclose(names[name].predict(x)[0], true, atol=0.05)
+    assert len(names["by_hand"].x) == 60
+
+
+def test_pymc(page):
+    names = page("docs/pymc.md")
+    assert names["check"].ok
+    assert names["refined"].converged
+    first, refined = names["fit"].estimates, names["refined"].estimates
+    assert ((first - refined)["estimate"].abs() < 0.1 * refined["se"]).all()
+    truth = [-1, 2, 0.3, 0.3, 0.2]
+    assert ((refined["estimate"] - truth).abs() < 3 * refined["se"]).all()
+
+
+def decay(t, k, A):
+    return A * np.exp(-k * t)
+
+
+def test_data(page, tmp_path):
+    samples = simulate(lambda t, k, V: decay(t, k, 100 / V), np.log([0.3, 10]), 0.2, 0.2, 1, 12)
+    samples = samples.set_axis(["ID", "TIME", "DV"], axis=1)
+    samples = samples.assign(EVID=0, BLQ=(samples["DV"] < 0.5) * 1, DV=samples["DV"].clip(0.5))
+    doses = pd.DataFrame({"ID": range(12), "TIME": 0.0, "AMT": 100.0, "EVID": 1})
+    table = pd.concat([doses, samples]).sort_values(["ID", "TIME"])
+    table = table.assign(SEX=np.where(table["ID"] % 2, "Male", "Female"), SITE=table["ID"] % 3)
+    table.to_csv(tmp_path / "study.csv", index=False, na_rep=".")
+
+    fit = page("docs/data.md")["fit"]
+    assert fit.converged
+    truth = pd.Series({"mu[k]": np.log(0.3), "mu[V]": np.log(10), "beta[V, SEX=Female]": 0.0})
+    found = fit.estimates.loc[truth.index]
+    assert ((found["estimate"] - truth).abs() < 3 * found["se"]).all()
+
+
+PROGRAM = """#!{python}
+import argparse, math
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--rate", type=float)
+parser.add_argument("--level", type=float)
+given = parser.parse_args()
+with open("mesh.dat"), open("times.txt") as times, open("curve.csv", "w") as curve:
+    for time in times:
+        print(given.level * math.exp(-given.rate * float(time)), file=curve)
+"""
+
+
+def test_slow_solvers(page, tmp_path, client, url):  # noqa: F811
+    simulate(decay, np.log([0.3, 10]), 0.2, 0.2, 1, 12).to_csv(tmp_path / "study.csv", index=False)
+    client.write_scheduler_file(tmp_path / "scheduler.json")
+    (tmp_path / "mesh.dat").touch()
+    (tmp_path / "decay").write_text(PROGRAM.format(python=sys.executable))
+    (tmp_path / "decay").chmod(0o755)
+
+    names = page("docs/slow-solvers.md", {"http://127.0.0.1:4242": url})
+    assert names["fit"].converged
+    pd.testing.assert_frame_equal(names["on_cluster"].estimates, names["fit"].estimates)
+    times = np.array([1.0, 2.0])
+    for name in ("program", "served"):
+        np.testing.assert_allclose(names[name](times, k=0.3, A=10.0), decay(times, 0.3, 10.0))
+
+    statements = re.findall(r'^sqlite3 runs.sqlite "(.*)"', PAGES["docs/slow-solvers.md"], re.M)
+    with closing(sqlite3.connect(tmp_path / "runs.sqlite")) as cache:
+        cache.executescript(";".join(statements))
+        left = [cache.execute(f"SELECT * FROM {name}").fetchall() for name in ("simulator", "runs")]
+    assert list(map(len, left)) == [0, names["fit"].runs]
+
+
+def anchors(text):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", FENCE.sub("", text), re.M)
+    found = [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {f"{a}-{n}" if (n := found[:i].count(a)) else a for i, a in enumerate(found)}
+
+
+def test_links_and_their_anchors_lead_somewhere():
+    reached, broken = set(), []
+    for name, text in PAGES.items():
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", FENCE.sub("", text)):
+            file, _, anchor = link.partition("#")
+            target = ((ROOT / name).parent / (file or Path(name).name)).resolve()
+            if file:
+                reached.add(target)
+            if not target.exists() or (anchor and anchor not in anchors(target.read_text("utf-8"))):
+                broken.append(f"{name}: {link}")
+    assert not broken, "\n".join(broken)
+    assert {path.resolve() for path in (ROOT / "docs").rglob("[!.]*.*")} <= reached
+
+
+REFERENCE = PAGES["docs/api.md"]
+# By heading, without the code spans' marks.
+SECTIONS = {
+    heading.replace("`", ""): text
+    for heading, text in re.findall(r"^#+ ([^\n]*)\n(.*?)(?=^#|\Z)", REFERENCE, re.M | re.S)
+}
+SIGNATURES = {
+    name: (arguments, text)
+    for text in SECTIONS.values()
+    for block in blocks(text, "text")
+    for name, arguments in re.findall(r"^([\w.]+)(\(.*?\))$", block, re.M | re.S)
+}
+# The classes whose attributes the reference lists, and under which heading.
+RESULTS = {
+    "The result, Fit": pmm.Fit,
+    "Emulator": pmm.Emulator,
+    "Parameter": pmm.Parameter,
+    "Fit.bootstrap": Bootstrap,
+    "compare": Comparison,
+    "check_emulator": EmulatorCheck,
+}
+
+
+def mentioned(text):
+    return set(re.findall(r"`(\w+)`", FENCE.sub("", text)))
+
+
+def listed(text, header):
+    """The names in the first column of the tables whose first header matches."""
+    tables = re.findall(rf"^\| {header} \|.*\n((?:\|.*\n)+)", text, re.M)
+    return mentioned(" ".join(re.findall(r"^\|([^|]*)", "".join(tables), re.M)))
+
+
+def members(cls):
+    names = {*dir(cls), *getattr(cls, "__dataclass_fields__", ())}
+    return {name for name in names if not name.startswith("_")}
+
+
+def methods(cls):
+    return {name for name in members(cls) if callable(getattr(cls, name, None))}
+
+
+def test_the_reference_has_every_public_name_and_no_other():
+    public = {name: getattr(pmm, name) for name in pmm.__all__}
+    assert [name for name, value in public.items() if not value.__doc__] == []
+    raised = {n for n, v in public.items() if inspect.isclass(v) and issubclass(v, Exception)}
+    section = SECTIONS["Warnings and errors"]
+    assert listed(section, "(?:warning|error)") <= raised <= mentioned(section)
+
+    callables = public.keys() - raised - {"Fit", "Emulator", "EmulatedNormal"}
+    callables |= {"EmulatedNormal.dist"}
+    for cls in (*RESULTS.values(), pmm.CommandSimulator, pmm.UMBridgeSimulator):
+        callables |= {f"{cls.__name__}.{name}" for name in methods(cls)}
+    assert SIGNATURES.keys() == callables
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_the_reference_has_the_signature_and_describes_each_argument(name):
+    arguments, text = SIGNATURES[name]
+    owner, _, method = name.partition(".")
+    function = getattr(getattr(pmm, owner), method) if method else getattr(pmm, owner)
+    real = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.name != "self"
+    ]
+    written = inspect.signature(eval(f"lambda {arguments[1:-1]}: None".replace("\n", " ")))
+    assert str(written) == str(inspect.Signature(real))
+
+    shared = listed(SECTIONS["Shared arguments"], "argument")
+    shared |= listed(SECTIONS["Kriging options"], "option")
+    assert listed(text, "argument") <= written.parameters.keys() <= mentioned(text) | shared
+
+
+@pytest.mark.parametrize("heading", RESULTS)
+def test_the_reference_lists_exactly_the_attributes(heading):
+    cls = RESULTS[heading]
+    assert listed(SECTIONS[heading], "(?:argument and )?attribute") == members(cls) - methods(cls)
