@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.errors import ModelError
 
 
@@ -49,22 +49,17 @@ class Ownership:
         bits = np.arange(max(1, (self.subjects - 1).bit_length()))
         moved = (np.arange(self.subjects) >> bits[:, None] & 1).astype(bool)
         moved = np.vstack([np.zeros_like(moved[:1]), np.ones_like(moved[:1]), moved, ~moved])
-        batches = np.array_split(moved, max(1, min(len(moved), moved.size // 4096)))
-        values = np.vstack([elements(np.where(m[..., None], there, here)) for m in batches])
-        finite = np.isfinite(values)
-        # A move into or out of the impossible counts as a move like any other.
-        values = np.where(finite, values, np.where(finite, values, 0.0).min(axis=0) - 1.0)
-        start, change = values[0], values[1] - values[0]
-        rounding = 1e-6 * (1.0 + np.abs(start))
-        slack = 1e-3 * np.abs(change) + rounding
-        stayed, went = np.abs(values[2:] - start) <= slack, np.abs(values[2:] - values[1]) <= slack
-        clear = np.abs(change) > 4.0 * rounding
-        ones, zeros = went[: len(bits)], went[len(bits) :]
-        found = (ones.astype(int) << bits[:, None]).sum(axis=0)
-        known = self.owner < self.subjects
-        shared = ~(stayed | went).all(axis=0) | clear & (
-            (ones == zeros).any(axis=0) | (found >= self.subjects) | known & (found != self.owner)
-        )
+
+        def evaluate(flags: Flags) -> Floats:
+            batches = np.array_split(flags, max(1, min(len(flags), flags.size // 4096)))
+            return np.vstack([elements(np.where(m[..., None], there, here)) for m in batches])
+
+        values = evaluate(moved)
+        found, clear, shared = self._decipher(values, values[:1], values[1:2])
+        if shared.any():
+            # Rounding can depend on the place in a batch, and an ill-conditioned term magnifies it.
+            ends = (evaluate(np.full_like(moved, flag)) for flag in (False, True))
+            found, clear, shared = self._decipher(values, *ends)
         if shared.any():
             name = self.name_of(int(shared.argmax()))
             raise ModelError(
@@ -78,3 +73,26 @@ class Ownership:
         each = len(self.owner) // self.subjects
         regular = each and np.array_equal(self.owner, np.arange(self.subjects).repeat(each))
         self._ones = np.ones(each) if regular else None
+
+    def _decipher(
+        self, values: Floats, here: Floats, there: Floats
+    ) -> tuple[Integers, Flags, Flags]:
+        """By element: the subject that it spells, whether clearly, and whether it has several.
+
+        `here` and `there` are the values with no subject moved and with all, once or by group.
+        """
+        # A move into or out of the impossible counts as a move like any other.
+        impossible = np.where(np.isfinite(values), values, 0.0).min(axis=0) - 1.0
+        values, here, there = (
+            np.where(np.isfinite(v), v, impossible) for v in (values, here, there)
+        )
+        change, rounding = np.abs(there[0] - here[0]), 1e-6 * (1.0 + np.abs(here[0]))
+        stayed, went = (np.abs(values - v)[2:] <= 1e-3 * change + rounding for v in (here, there))
+        clear = change > 4.0 * (rounding + np.ptp(here, axis=0) + np.ptp(there, axis=0))
+        ones, zeros = np.split(went, 2)
+        found = (ones.astype(int) << np.arange(len(ones))[:, None]).sum(axis=0)
+        known = self.owner < self.subjects
+        shared = ~(stayed | went).all(axis=0) | clear & (
+            (ones == zeros).any(axis=0) | (found >= self.subjects) | known & (found != self.owner)
+        )
+        return found, clear, shared
