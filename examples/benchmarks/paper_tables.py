@@ -7,13 +7,12 @@ parts keep their own records, so they can run at the same time:
 
     first-order, michaelis-menten     exact, simple and intermediate: 1,000 replications
     complete                          the complete meta-model on the first 200 of them
-    causes                            two other readings of the paper, on the same 200
+    confined                          on the same 200, with no subject allowed out of the box
 
 Intervals are the paper's: the estimate and 1.96 standard errors, for a mean or a variance.
 """
 
 import argparse
-from dataclasses import replace
 from functools import cache, lru_cache
 
 import numpy as np
@@ -35,20 +34,14 @@ def columns(name, *meta_models):
     return [(name, f"{kind} {runs}") for runs in STUDIES[name].sizes for kind in meta_models]
 
 
-# By part: the replications, and each column as its study and "meta-model runs reading".
+# By part: the replications, and each column as its study and "meta-model runs".
 PARTS = {
     **{
         name: (1000, [(name, "exact"), *columns(name, "intermediate", "simple")])
         for name in STUDIES
     },
     "complete": (200, [column for name in STUDIES for column in columns(name, "complete")]),
-    "causes": (
-        200,
-        [
-            ("first-order", "intermediate 50 printed-box"),
-            ("michaelis-menten", "intermediate 100 confined"),
-        ],
-    ),
+    "confined": (200, [("michaelis-menten", "intermediate 100 confined")]),
 }
 
 
@@ -62,10 +55,8 @@ def observed(name, replication):
 
 
 @lru_cache(1)
-def emulator(name, replication, runs, printed_box):
+def emulator(name, replication, runs):
     study = STUDIES[name]
-    if printed_box:
-        study = replace(study, box=study.box | {"log_CL": (-4.5, 2)})
     options = {"runs": runs, "random_seed": seed(name, replication, runs), "progressbar": False}
     return pmm.emulate(study.of_logs, paper.TIMES, study.box, **options, **paper.PAPER_RECIPE)
 
@@ -77,7 +68,7 @@ def lean_saem(name, meta_model, confined):
 
 def estimate(name, column, replication):
     meta_model, *rest = column.split()
-    made = emulator(name, replication, int(rest[0]), "printed-box" in rest) if rest else None
+    made = emulator(name, replication, int(rest[0])) if rest else None
     saem = lean_saem(name, meta_model, "confined" in rest)
     y = observed(name, replication)
     return as_record(saem(y, made, seed(name, replication, 2), **PAPER_SAEM))
@@ -141,7 +132,7 @@ def main():
         replications, wanted = PARTS[part]
         records = Records(None if options.quick else OUTPUT / f"paper_tables_{part}.jsonl")
         if options.quick:
-            replications, wanted = 2, wanted[: 3 if part in STUDIES else 2 - (part == "complete")]
+            replications, wanted = 2, wanted[: 3 if part in STUDIES else 1]
         for replication in range(replications):
             for name, column in wanted:
                 key = f"{name} {column} {replication}"
