@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.density import Density
+from pymc_metamix.estimation.laplace import narrow_proposals
 from pymc_metamix.estimation.maximisation import Maximisation
 from pymc_metamix.estimation.metropolis import ROUND, Metropolis
 from pymc_metamix.estimation.population import population_moments
@@ -55,6 +56,8 @@ class Saem:
     ) -> None:
         self.density, self.rng, self.reporter = density, rng, reporter or Reporter()
         self.proposals = proposals or len(ROUND)
+        # A number of proposals that was asked for is all that an iteration evaluates.
+        self._may_probe = proposals is None
         psi, self.theta = density.pack(point)
         self.start = self.theta
         density.check_start(psi, self.theta)
@@ -81,6 +84,8 @@ class Saem:
             self.reporter.show("SAEM", len(self.trajectory.theta), total, phase)
             if k == 4 and schedule.heat and least_ratio:
                 self.theta = self.maximisation.heat(self.psi, self.theta)
+            if k % 6 == 0 and phase == "explore" and self._may_probe:
+                narrow_proposals(self.density, self.psi[:1], self.theta, self.adaptation)
             if k % 25 == 10 and phase == "explore":
                 self.rescale()
             if stop is not None and k % 4 == 0 and stop(self.psi):

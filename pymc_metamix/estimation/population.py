@@ -120,7 +120,8 @@ class NormalPopulation:
         return Statistics(centred.mean(axis=0), flat.T @ flat / len(psi))
 
     def maximise(self, s: Statistics, theta: Floats, least_ratio: float) -> Floats:
-        """No variance falls below `least_ratio` times its present value."""
+        """With a `least_ratio`, no variance falls below that share of its present value, and
+        covariances are shrunk by it."""
         theta = theta.copy()
         mean, covariance = self._moments(theta)
         mean = mean - self._origin
@@ -138,7 +139,11 @@ class NormalPopulation:
             cross = s.first.T @ mean
             best = (s.second - cross - cross.T + mean.T @ mean) / len(mean) * self._same_block
             floor = max(least_ratio, 1e-2) * covariance.diagonal()
-            best.flat[:: len(best) + 1] = np.maximum(best.diagonal() * (1.0 + 1e-9), floor)
+            variances = np.maximum(best.diagonal() * (1.0 + 1e-9), floor)
+            # A variance that starts too small would otherwise grow by tying itself to another
+            # effect, and EM hardly leaves a correlation of 1.
+            best *= least_ratio or 1.0
+            best.flat[:: len(best) + 1] = variances
             theta = self._with_covariance(theta, covariance, best)
         return theta
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_metamix as pmm
+from examples.benchmarks import compiled_solver
 from examples.benchmarks import paper_problems as problems
 from tests.public_data import THEOPH_BOUNDS, assert_matches, case
 
@@ -55,12 +56,34 @@ def test_theoph_from_far_away(start):
     assert fit.runs <= 250
 
 
-def test_the_papers_first_order_problem():
-    arguments = {"subject": "id", "time": "t", "observed": "y", "progressbar": False}
-    arguments |= {"parameters": problems.FIRST_ORDER_START, "random_seed": 1}
-    data = problems.first_order_study(7)
-    fit = pmm.fit(problems.first_order, data, **arguments)
-    exact = pmm.fit(problems.first_order, data, meta_model="exact", **arguments).estimates
-    assert (np.abs(fit.estimates["estimate"] - exact["estimate"]) < 0.25 * exact["se"]).all()
+@pytest.mark.parametrize(
+    ("study", "simulator", "quick", "start", "most"),
+    [
+        (problems.first_order_study, *[problems.first_order] * 2, problems.FIRST_ORDER_START, 80),
+        (
+            problems.michaelis_menten_study,
+            problems.michaelis_menten,
+            compiled_solver.michaelis_menten,
+            problems.MICHAELIS_MENTEN_START,
+            200,
+        ),
+    ],
+    ids=["first-order", "Michaelis-Menten"],
+)
+def test_the_papers_problems(study, simulator, quick, start, most):
+    arguments = {"data": study(7), "subject": "id", "time": "t", "observed": "y"}
+    arguments |= {"parameters": start, "random_seed": 1, "progressbar": False}
+    fit, exact = pmm.fit(simulator, **arguments), pmm.fit(quick, meta_model="exact", **arguments)
+    assert (
+        np.abs(fit.estimates - exact.estimates)["estimate"] < 0.25 * exact.estimates["se"]
+    ).all()
     assert fit.converged
-    assert fit.runs <= 80
+    assert fit.runs <= most
+    assert exact.runs < 130_000
+
+
+def test_a_variance_that_starts_too_small_does_not_tie_itself_to_another():
+    """Without annealing of the covariances, this seed's correlation goes to 1 and stays there."""
+    fit = pmm.fit(**case("sleepstudy"), meta_model="exact", random_seed=1002)
+    assert_matches(fit, "sleepstudy")
+    assert fit.idata["trajectory"]["corr"].max() < 0.95

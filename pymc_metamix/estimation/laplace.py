@@ -1,0 +1,57 @@
+"""Proposals from the logp's curvature, for subjects whose chains would take long to teach them.
+
+A chain shows a few draws in an iteration, and a proposal forgets its start only over hundreds.
+Where the data pin a subject far more tightly than the population does, that is most of a fit.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.estimation.density import Density
+from pymc_metamix.estimation.proposals import Adaptation
+
+# A subject is looked at once its random walk has had to shorten its steps by this much,
+SHORTENED = -0.3
+# and helped if its proposal is this many times too wide in some direction.
+TOO_WIDE = 2.0
+
+
+def narrow_proposals(density: Density, psi: Floats, theta: Floats, adaptation: Adaptation) -> None:
+    """Laplace's approximation around `psi` (1, N, D), where it proves to describe the logp."""
+    chosen = adaptation.log_stride < SHORTENED
+    if chosen.mean() < 0.2:
+        return
+    size = 0.5 * np.exp(adaptation.log_stride)
+    # The others stay where they are, which costs the exact model no runs.
+    frame = adaptation.gaussians().factor * (size * chosen)[:, None, None]
+    centre, d = density(psi, theta)[0, :-1], psi.shape[-1]
+
+    def rise(move: Floats) -> Floats:
+        return density(psi + move, theta)[0, :-1] - centre
+
+    slope, bend = np.empty(psi.shape[1:]), np.empty(frame.shape)
+    with np.errstate(invalid="ignore"):
+        for a in range(d):
+            up, down = rise(frame[..., a]), rise(-frame[..., a])
+            slope[:, a], bend[:, a, a] = 0.5 * (up - down), -(up + down)
+        for a, b in combinations(range(d), 2):
+            move = frame[..., a] + frame[..., b]
+            both = -(rise(move) + rise(-move))
+            bend[:, a, b] = bend[:, b, a] = 0.5 * (both - bend[:, a, a] - bend[:, b, b])
+    chosen &= np.isfinite(bend).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(np.where(chosen[:, None, None], bend, 0.0))
+    chosen &= (values[:, 0] > 0) & (values[:, -1] > (TOO_WIDE * size) ** 2)
+
+    # No direction widens: a curvature near zero is the least trustworthy.
+    values = np.maximum(values, size[:, None] ** 2)
+    axes = frame @ vectors / np.sqrt(values)[:, None]
+    pull = np.einsum("na,nak->nk", np.where(chosen[:, None], slope, 0.0), vectors) / np.sqrt(values)
+    step, promised = np.einsum("nak,nk->na", axes, pull), 0.5 * (pull**2).sum(axis=1)
+    chosen &= np.abs(rise(step) - promised) < 0.5 + 0.5 * promised
+
+    adaptation.mean = np.where(chosen[:, None], psi[0] + step, adaptation.mean)
+    covariance = axes @ axes.transpose(0, 2, 1)
+    adaptation.covariance = np.where(chosen[:, None, None], covariance, adaptation.covariance)
+    adaptation.log_stride = np.where(chosen, 0.0, adaptation.log_stride)
