@@ -8,8 +8,9 @@ import numpy as np
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.estimation.driver import Saem
+from pymc_metamix.estimation.effort import ROUGH
 from pymc_metamix.estimation.estimates import Estimates, Quantities, tabulate
-from pymc_metamix.estimation.finish import ROUGH, Finish, finish, second_opinion
+from pymc_metamix.estimation.finish import Finish, finish, second_opinion
 from pymc_metamix.estimation.schedule import Schedule
 from pymc_metamix.study.design.cloud import Cloud, Resolution
 from pymc_metamix.study.design.emulation_error import EmulationError, measure_error

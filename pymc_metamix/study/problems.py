@@ -15,7 +15,7 @@ from pymc_metamix.errors import (
     MetamixWarning,
     SimulatorWarning,
 )
-from pymc_metamix.estimation.finish import LARGEST_DISTANCE
+from pymc_metamix.estimation.effort import LARGEST_DISTANCE
 from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.study.design.cloud import Cloud
 from pymc_metamix.study.design.emulation_error import EmulationError
@@ -58,10 +58,12 @@ def estimation_problems(result: Result, fixed_length: bool) -> list[Problem]:
         label, value = table.index[i], table["estimate"].iloc[i]
         # What falls in proportion to itself as a logarithm falls is on its way to zero.
         slope = np.abs(result.estimates.jacobian[i, finish.at_edge]).max()
-        where = "at zero" if slope >= 0.5 * abs(value) else "at the edge of its range"
+        where, simpler = "at the edge of its range", "that holds it there"
+        if slope >= 0.5 * abs(value):
+            where, simpler = "at zero", "without this term"
         message = (
             f"{label} is {where} ({value:.3g}), so it has no standard error. The other estimates "
-            "stand; a model without this term would fit as well."
+            f"stand; a model {simpler} would fit as well."
         )
         problems.append(Problem(IdentifiabilityWarning, message, False))
     if len(lost := table.index[open_by.any(axis=1) & ~edge]):
