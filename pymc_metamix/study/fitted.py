@@ -26,6 +26,7 @@ class FittedStudy:
     runs: tuple[Run, ...]  # all that the emulators were offered, the failed ones too
     stages: tuple[int, ...]  # of each run
     simulator: Callable[..., Any] | None  # None once saved or pickled
+    simulator_digest: str | None = None  # from when the runs were made
 
     @cached_property
     def space(self) -> InputSpace:

@@ -30,7 +30,7 @@ from pymc_metamix.study.exact import ExactCurves
 from pymc_metamix.study.fitted import FittedStudy
 from pymc_metamix.study.model import PARTIAL, build_model, unconstrained
 from pymc_metamix.study.problems import Problem
-from pymc_metamix.study.resuming import check_same_simulator
+from pymc_metamix.study.resuming import check_same_simulator, simulator_digest
 from pymc_metamix.study.settings import InputSpace
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
@@ -60,7 +60,7 @@ class Plan:
         if meta_model == "exact" and self.max_runs is not None:
             raise InputError(
                 f"max_runs={self.max_runs} cannot be kept with meta_model='exact', which calls the "
-                "simulator some 50,000 times; use an emulator, or leave max_runs out"
+                "simulator some 100,000 times; use an emulator, or leave max_runs out"
             )
         if self.runs and self.max_runs and self.runs > self.max_runs:
             raise InputError(f"runs={self.runs} is more than max_runs={self.max_runs}; drop one")
@@ -80,6 +80,7 @@ class Fitting:
         self.study, self.space, self.starts, self.plan = study, InputSpace(study), starts, plan
         self.simulator, self.runner, self.reporter, self.rng = simulator, runner, reporter, rng
         self.problems: list[Problem] = []
+        self._digest = simulator_digest(simulator)
 
     def run(self) -> tuple[Fit, list[Problem]]:
         exact = self.study.meta_model == "exact"
@@ -160,7 +161,7 @@ class Fitting:
         cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
         if plan.earlier is not None:
             if plan.earlier.space.names == space.names:
-                check_same_simulator(plan.earlier, self.simulator, self.runner)
+                check_same_simulator(plan.earlier, self._digest, self.runner)
             self.runner.remember(plan.earlier.runs)
         if not plan.runs:
             if plan.earlier is not None:
@@ -301,6 +302,7 @@ class Fitting:
             runs=tuple(run for pool in pools for run in pool.runs),
             stages=tuple(stage for pool in pools for stage in pool.run_stages),
             simulator=self.simulator,
+            simulator_digest=self._digest,
         )
         table = _with_fixed(study, fit.estimates)
         return replace(

@@ -1,6 +1,9 @@
 """Going on from an earlier fit: which of its estimates and runs still apply."""
 
+import json
 from collections.abc import Callable
+from dataclasses import asdict
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -26,15 +29,18 @@ def earlier_estimates(before: Study, now: Study, estimates: pd.DataFrame) -> pd.
     return usable if now.errors == before.errors else usable[~usable.index.str.startswith("sigma")]
 
 
-def check_same_simulator(
-    earlier: FittedStudy, simulator: Callable[..., Any], runner: Runner
-) -> None:
-    """If the simulator's code is not the earlier fit's, repeat one run to see if that matters."""
-    if earlier.simulator is None or earlier.simulator is simulator:
-        return
-    old, new = fingerprint(earlier.simulator), fingerprint(simulator)
+def simulator_digest(simulator: Callable[..., Any]) -> str | None:
+    """Of its code and constants as they are now, or None if they cannot be read."""
+    try:
+        return sha256(json.dumps(asdict(fingerprint(simulator))).encode()).hexdigest()
+    except Exception:  # Looking into an object runs its own code, and that must not stop a fit.
+        return None
+
+
+def check_same_simulator(earlier: FittedStudy, digest: str | None, runner: Runner) -> None:
+    """Unless the simulator is known to be the earlier fit's, repeat one run to find out."""
     run = next((run for run in reversed(earlier.runs) if run.values is not None), None)
-    if run is None or not (new.edits_since(old) or new.constants_changed_since(old)):
+    if run is None or (digest is not None and digest == earlier.simulator_digest):
         return
     assert run.values is not None
     again = runner.run([run.request])[0].values or {}

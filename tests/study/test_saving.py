@@ -253,7 +253,7 @@ def test_a_file_of_format_1_opens():
         assert run.values == {name: pytest.approx(curve) for name, curve in again.items()}
 
 
-def test_a_loaded_fit_is_resumed_with_no_run_repeated():
+def test_a_loaded_fit_that_does_not_know_its_simulator_repeats_one_run():
     loaded, calls = pmm.Fit.load(FORMAT_1), []
 
     def simulator(t, k, V, route, events):
@@ -263,8 +263,8 @@ def test_a_loaded_fit_is_resumed_with_no_run_repeated():
     with pytest.warns(pmm.SimulatorWarning, match="too slow"):
         fit = pmm.fit(simulator, **rich_study(), resume=loaded, random_seed=2)
     before = [tuple(run.request.inputs.values()) for run in loaded._study.runs]
-    assert not set(calls) & set(before)
-    assert len(fit._study.runs) == len(before) + len(calls)
+    assert set(calls) & set(before) == {calls[0]}
+    assert len(fit._study.runs) == len(before) + len(calls) - 1
     assert fit.runs == len(calls) < len(before)
     moved = abs(fit.estimates["estimate"] - loaded.estimates["estimate"])
     assert (moved < 0.25 * loaded.estimates["se"]).all()

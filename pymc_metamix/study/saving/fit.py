@@ -111,6 +111,7 @@ def _fitted_content(fitted: FittedStudy, groups: idata.Groups) -> dict[str, Any]
         **study_content(fitted.study, groups),
         "values": _values_content(fitted.values),
         "reach": fitted.reach,
+        "simulator_digest": fitted.simulator_digest,
         "draws": idata.shared_content(fitted.psi, groups),
         "emulator_of": fitted.space.setting_of if fitted.emulators else None,
         "batches": runs_content(fitted.runs, fitted.stages, fitted.emulators, fitted.study.dataset),
@@ -134,6 +135,7 @@ def _fitted_from(
         runs=runs,
         stages=stages,
         simulator=None,
+        simulator_digest=content.get("simulator_digest"),
     )
 
 

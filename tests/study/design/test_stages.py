@@ -36,6 +36,26 @@ def test_resuming_with_another_simulator_is_refused():
         pmm.fit(**arguments(simulator=lambda t, k: 1.01 * decay(t, k), resume=fit))
 
 
+def test_a_loaded_fit_knows_its_simulator(tmp_path):
+    pmm.fit(**arguments(simulator=Recorded())).save(tmp_path / "fit")
+    loaded, same = pmm.Fit.load(tmp_path / "fit"), Recorded()
+    resumed = pmm.fit(**arguments(simulator=same, resume=loaded))
+    assert resumed.runs == len(resumed.emulator.x) - len(loaded.emulator.x)
+    with pytest.raises(pmm.InputError, match="another simulator"):
+        pmm.fit(**arguments(simulator=lambda t, k: 1.01 * decay(t, k), resume=loaded))
+
+
+def test_resuming_after_a_constant_has_changed_is_refused():
+    factor = 1.0
+
+    def simulator(t, k):
+        return factor * decay(t, k)
+
+    fit, factor = pmm.fit(**arguments(simulator=simulator)), 1.01
+    with pytest.raises(pmm.InputError, match="another simulator"):
+        pmm.fit(**arguments(simulator=simulator, resume=fit))
+
+
 def test_the_reported_error_covers_the_true_shift_and_is_not_vacuous():
     exact = {label: np.array(pair) for label, pair in EXACT["theoph"][1].items()}
     shifts, bounds = [], []
