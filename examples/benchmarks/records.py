@@ -19,9 +19,6 @@ class Records:
     def __contains__(self, key):
         return key in self._done
 
-    def __getitem__(self, key):
-        return self._done[key]
-
     def get(self, key, work, *arguments):
         """The record under `key`, made by `work(*arguments)` unless it is there."""
         if key not in self._done:
