@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from pymc_metamix.study.saem import saem as saem
     from pymc_metamix.study.tables.reading import read_data as read_data
 
+__version__ = "0.1.0"
+
 _HOMES = {
     "distributions.emulated_normal": ["EmulatedNormal"],
     "emulator.emulate": ["design", "emulate"],
@@ -84,8 +86,6 @@ __all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version("pymc-metamix")
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)

@@ -1,4 +1,4 @@
-"""An emulator as the content of an archive. docs/emulator.md describes it."""
+"""An emulator as the content of an archive. docs/formats.md describes it."""
 
 from dataclasses import asdict
 from os import PathLike

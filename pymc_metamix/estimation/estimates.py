@@ -1,6 +1,6 @@
 """The table of estimates, on the model's own scale and under ArviZ's labels."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -19,11 +19,13 @@ LARGEST_DERIVED = 100
 
 
 def labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> list[str]:
-    if not shape:
-        return [name]
     dims = model.named_vars_to_dims.get(name) or (None,) * len(shape)
     axes = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in product(*axes)]
+    return element_labels(name, axes)
+
+
+def element_labels(name: str, axes: Iterable[Iterable[Any]]) -> list[str]:
+    return [f"{name}[{', '.join(map(str, index))}]" if index else name for index in product(*axes)]
 
 
 class Quantities:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import combinations, product
+from itertools import combinations
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets, mixing
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
+from pymc_metamix.estimation.estimates import element_labels
 from pymc_metamix.results.fit import Fit
 from pymc_metamix.results.likelihood_ratio import checked_pairs, nested_tests, same_data
 from pymc_metamix.results.notes import Notes
@@ -214,8 +215,8 @@ def _draws(posterior: Any, variables: Sequence[str]) -> dict[str, Floats]:
     for name in (name for name in posterior.data_vars if name in variables):
         array = posterior[name].transpose("chain", "draw", ...)
         columns = array.values.reshape(*array.shape[:2], -1).astype(float)
-        for i, index in enumerate(product(*map(array.get_index, array.dims[2:]))):
-            draws[f"{name}[{', '.join(map(str, index))}]" if index else name] = columns[..., i]
+        for i, label in enumerate(element_labels(name, map(array.get_index, array.dims[2:]))):
+            draws[label] = columns[..., i]
     return draws
 
 

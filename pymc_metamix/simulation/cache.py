@@ -1,4 +1,4 @@
-"""The SQLite file that keeps runs. docs/slow-solvers.md describes its format."""
+"""The SQLite file that keeps runs. docs/formats.md describes it."""
 
 import contextlib
 import dataclasses

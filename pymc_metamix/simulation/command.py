@@ -30,7 +30,7 @@ class CommandSimulator(Adapter):
         The program and its arguments. In an argument, ``{name}`` becomes the value of that input
         and ``{t}`` the times, separated by commas; ``{{name}}`` gives a literal ``{name}``. The
         program, scripts and ``Path`` objects are found from the present working folder.
-    output
+    output_file
         The file, in the run's folder, that the program writes. None reads its standard output.
     files
         Files and folders to copy into each run's folder. A cache notices changes to them, to the
@@ -49,7 +49,7 @@ class CommandSimulator(Adapter):
         self,
         command: Sequence[str | os.PathLike[str]],
         *,
-        output: str | None = None,
+        output_file: str | None = None,
         files: Sequence[str | os.PathLike[str]] = (),
     ) -> None:
         words = _words("command", command, "['./solver', '--rate', '{rate}']")
@@ -57,7 +57,7 @@ class CommandSimulator(Adapter):
             raise InputError("command is empty; list the program and then its arguments.")
         self._command = [_program(command[0]), *map(_argument, command[1:])]
         self._files = _files(files)
-        self._output = _output(output, self._files)
+        self._output = _output(output_file, self._files)
         self._is_interpreter = words[0] == sys.executable or (
             isinstance(command[0], str) and not os.path.dirname(words[0])
         )
@@ -142,11 +142,11 @@ def _output(given: Any, files: Sequence[str]) -> str | None:
     path = Path(given) if isinstance(given, str | os.PathLike) else Path()
     if not path.parts or path.anchor or ".." in path.parts:
         raise InputError(
-            f"output={given!r} is not a file within the run's folder, and runs must not share "
+            f"output_file={given!r} is not a file within the run's folder, and runs must not share "
             "one; give a plain name such as 'result.csv'."
         )
     if str(path) in (*WRITTEN_FILES, *(Path(file).name for file in files)):
-        raise InputError(f"output={given!r} is one of the run's input files; give another name.")
+        raise InputError(f"output_file={given!r} is one of the run's input files; rename it.")
     return str(path)
 
 

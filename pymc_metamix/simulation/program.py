@@ -63,7 +63,7 @@ def run_program(
     except ValueError as error:
         raise RuntimeError(
             f"The {output or 'standard output'} of {program} is neither JSON nor a table of "
-            f"numbers ({error}); have it write only its results to the file named by output=."
+            f"numbers ({error}); have it write only its results to a file, named by output_file=."
             f"\n{printed[:1000]}\n{errors[-1000:]}".rstrip()
         ) from None
 

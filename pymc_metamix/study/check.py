@@ -31,13 +31,14 @@ class EmulatorCheck:
     emulation_error
         A 95% bound on how far the emulator moved each mean, in the draws' standard deviations.
         For a `Fit`, its own `emulation_error`.
-    inputs
+    ranges
         By input: the range of the runs, that of the draws, and the share of draws `outside`.
     """
 
     ok: bool
     emulation_error: pd.Series
-    inputs: pd.DataFrame
+    ranges: pd.DataFrame
+    _unit: str
 
     def __bool__(self) -> bool:
         return self.ok
@@ -46,13 +47,13 @@ class EmulatorCheck:
         error = self.emulation_error
         return (
             f"The emulator is {'good enough' if self.ok else 'NOT good enough'} where these draws "
-            f"lie: it may have moved {error.idxmax()} by {error.max():.2g} standard deviations, "
-            f"and nothing by more.\n\n{self.inputs.to_string(float_format='{:.3g}'.format)}"
+            f"lie: it may have moved {error.idxmax()} by {error.max():.2g} {self._unit}, "
+            f"and nothing by more.\n\n{self.ranges.to_string(float_format='{:.3g}'.format)}"
         )
 
 
 def check_emulator(
-    draws: Any,
+    result: Any,
     *,
     model: pm.Model | None = None,
     tolerance: float = TOLERANCE,
@@ -60,16 +61,23 @@ def check_emulator(
 ) -> EmulatorCheck:
     """Report whether a model's emulator is good where some draws lie, and warn if it is not.
 
-    `draws` is what `pm.sample` returned for `model`, or a `Fit`, whose conditional draws are then
+    `result` is what `pm.sample` returned for `model`, or a `Fit`, whose conditional draws are then
     taken. The check makes no run: it rests on the leave-one-out errors of the runs nearby.
     """
     tolerance = checked_tolerance(tolerance)
-    fixed, known = {}, None
-    if isinstance(draws, Fit):
-        if draws.emulator is None or draws.model is None:
+    draws, fixed, known, unit = result, {}, None, "standard deviations"
+    way_out = (
+        "Improve it with pmm.refine, and sample again; or, if the model is that of a pmm.fit, with "
+        "pmm.fit(..., resume=fit) and a smaller tolerance."
+    )
+    if isinstance(result, Fit):
+        if result.emulator is None or result.model is None:
             raise InputError("This fit has no emulator to check, or was loaded without its model")
-        known = draws.emulation_error[draws.estimates["se"].notna()]
-        draws, model, fixed = draws.idata, draws.model, draws._details.values
+        known, unit = result.emulation_error[result.estimates["se"].notna()], "standard errors"
+        draws, model, fixed = result.idata, result.model, result._details.values
+        way_out = "Improve it with pmm.refine, and fit again."
+        if result._study is not None:
+            way_out = "Go on with pmm.fit(..., resume=fit) and this tolerance."
     with one_blas_thread():
         sites = PosteriorSites(draws, checked_model(model), generator(random_seed), fixed)
         error = sites.measure()
@@ -80,14 +88,13 @@ def check_emulator(
         for emulator, cloud in zip(bundle.emulators, clouds, strict=True)
         if cloud is not None
     ]
-    check = EmulatorCheck(bool(bounds.max() <= tolerance), bounds, _ranges(pairs))
+    check = EmulatorCheck(bool(bounds.max() <= tolerance), bounds, _ranges(pairs), unit)
     if not check.ok:
-        outside = check.inputs.index[check.inputs["outside"] > 0.02]
+        outside = check.ranges.index[check.ranges["outside"] > 0.02]
         where = f" They leave the runs' range in {', '.join(outside)}." if len(outside) else ""
         warnings.warn(
             f"The draws went where the emulator is unsure: it may have moved {bounds.idxmax()} "
-            f"by {bounds.max():.2g} standard deviations.{where} Improve it with pmm.refine, "
-            "and sample again.",
+            f"by {bounds.max():.2g} {unit}.{where} {way_out}",
             EmulatorWarning,
             stacklevel=2,
         )

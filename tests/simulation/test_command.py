@@ -36,7 +36,7 @@ open("out.csv", "w").write("time,a,b\\n0,1,4\\n1,2,5\\n2,3,6\\n")
 """
     (tmp_path / "mesh.dat").write_text("mesh")
     arguments = [tmp_path / "seen", "--k={k}", "{label}", "{t}", "{{k}}", "{1: 2}"]
-    simulator = python(code, *arguments, output="out.csv", files=[tmp_path / "mesh.dat"])
+    simulator = python(code, *arguments, output_file="out.csv", files=[tmp_path / "mesh.dat"])
     inputs = {"k": np.float64(0.1) + 0.2, "label": "two words; $HOME {k} *"}
     for _ in range(2):
         run = Runner(simulator).call(Request(TIMES, inputs, pd.DataFrame({"amount": [5]})))
@@ -83,7 +83,7 @@ def test_output_formats(text, expected):
         ("print('Solver 1.0\\n1\\n2\\n3')", {}, "neither JSON nor a table"),
         ("print('done')", {}, "neither JSON nor a table"),
         ("pass", {}, "it is empty"),
-        ("pass", {"output": "out.txt"}, "did not write out.txt"),
+        ("pass", {"output_file": "out.txt"}, "did not write out.txt"),
     ],
 )
 def test_failures_say_why(code, options, failure):
@@ -150,8 +150,8 @@ def test_a_placeholder_that_nothing_fills_is_found_before_any_run():
         ([sys.executable, "{events}"], {}, "events.csv"),
         ([sys.executable], {"files": ["no-such-mesh"]}, "does not exist"),
         ([sys.executable], {"files": [__file__, __file__]}, "two of"),
-        ([sys.executable], {"output": "../shared.csv"}, "within the run's folder"),
-        ([sys.executable], {"output": "times.txt"}, "input files"),
+        ([sys.executable], {"output_file": "../shared.csv"}, "within the run's folder"),
+        ([sys.executable], {"output_file": "times.txt"}, "input files"),
     ],
 )
 def test_bad_arguments(command, options, message):

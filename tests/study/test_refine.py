@@ -81,7 +81,7 @@ def test_checking_and_refining_for_a_posterior(poor, posterior, meta_model):
     with pytest.warns(pmm.EmulatorWarning, match="leave the runs' range in log_ka"):
         check = pmm.check_emulator(posterior, model=model)
     assert not check
-    assert check.inputs["outside"].round(1).tolist() == [0, 1, 0]
+    assert check.ranges["outside"].round(1).tolist() == [0, 1, 0]
 
     better = pmm.refine(posterior, problems.first_order_of_logs, model=model, **QUIET)
     assert pmm.check_emulator(posterior, model=build(better, meta_model)).ok
