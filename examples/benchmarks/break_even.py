@@ -8,60 +8,21 @@ difference of their runs. Both run in turn on one thread, after a first fit that
 table has medians over the seeds, and the range of the break-even cost.
 
 Overheads and runs do not depend on how a curve is computed, so the Michaelis-Menten model is
-solved here by a compiled Runge-Kutta scheme, which spares the exact fit some minutes.
+solved here by compiled code, which spares the exact fit some minutes.
 """
 
-import numba
-import numpy as np
 import pandas as pd
-import paper_problems as paper
+from replication import STUDIES
 from side_by_side import command_line, metered_fit, print_table, span, theoph
 from threadpoolctl import threadpool_limits
 
 SEEDS = 3
 
 
-@numba.njit
-def runge_kutta(times, V, ka, Vm):
-    def slope(time, f):
-        return ka * 100 / V * np.exp(-ka * time) - Vm * f / (np.exp(-2.5) + f)
-
-    curve, time, f = np.empty(len(times)), 0.0, 0.0
-    for i, end in enumerate(times):
-        steps = 50
-        h = (end - time) / steps
-        for _ in range(steps):
-            a = slope(time, f)
-            b = slope(time + h / 2, f + h / 2 * a)
-            c = slope(time + h / 2, f + h / 2 * b)
-            d = slope(time + h, f + h * c)
-            time, f = time + h, f + h / 6 * (a + 2 * b + 2 * c + d)
-        curve[i] = f
-    return curve
-
-
-def michaelis_menten(t, V, ka, Vm):
-    return runge_kutta(np.array(t), V, ka, Vm)
-
-
 def cases(seed):
     """The arguments of `pmm.fit` for each study."""
-    columns = {"subject": "id", "time": "t", "observed": "y", "progressbar": False}
-    return {
-        "theophylline": theoph()[0],
-        "first order": {
-            "simulator": paper.first_order,
-            "data": paper.first_order_study(seed),
-            "parameters": paper.FIRST_ORDER_START,
-            **columns,
-        },
-        "Michaelis-Menten": {
-            "simulator": michaelis_menten,
-            "data": paper.michaelis_menten_study(seed),
-            "parameters": paper.MICHAELIS_MENTEN_START,
-            **columns,
-        },
-    }
+    papers = {name: study.case(study.data(seed)) for name, study in STUDIES.items()}
+    return {"theophylline": theoph()[0], **papers}
 
 
 def compare(case, seed):
@@ -90,8 +51,6 @@ def summary(study, fits):
 
 def main():
     options, records = command_line("break_even", __doc__)
-    typical = paper.TIMES, *np.exp(paper.MICHAELIS_MENTEN_MEAN)
-    np.testing.assert_allclose(michaelis_menten(*typical), paper.michaelis_menten(*typical), 1e-4)
     if not options.quick:
         metered_fit(theoph()[0], random_seed=0)
     results = {}

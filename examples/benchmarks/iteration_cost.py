@@ -32,8 +32,7 @@ def emulator_of(study, data, recipe):
     if recipe == "paper's":
         options = {"runs": 100, "random_seed": 1, "progressbar": False, **paper.PAPER_RECIPE}
         return pmm.emulate(study.of_logs, paper.TIMES, study.box, **options)
-    columns = {"subject": "id", "time": "t", "observed": "y", "parameters": study.start}
-    return pmm.fit(study.simulator, data, **columns, random_seed=1, progressbar=False).emulator
+    return pmm.fit(**study.case(data), random_seed=1).emulator
 
 
 def measure(name, recipe, repeats):

@@ -27,8 +27,7 @@ def case(study, subjects):
         [study.simulator(t, *p) for t, p in zip(times, parameters, strict=True)], paper.SIGMA
     )
     data = pd.DataFrame({"id": np.indices(y.shape)[0].ravel(), "t": times.ravel(), "y": y.ravel()})
-    columns = {"subject": "id", "time": "t", "observed": "y"}
-    return {"simulator": study.simulator, "data": data, "parameters": study.start, **columns}
+    return study.case(data)
 
 
 def peak_megabytes():
@@ -37,10 +36,10 @@ def peak_megabytes():
 
 
 def measure(name, subjects):
-    study, options = STUDIES[name], {"random_seed": 1, "progressbar": False}
-    metered_fit(case(study, 12), **options)
+    study = STUDIES[name]
+    metered_fit(case(study, 12), random_seed=1)
     before = peak_megabytes()
-    fit, reading = metered_fit(case(study, subjects), **options)
+    fit, reading = metered_fit(case(study, subjects), random_seed=1)
     table, peak = fit.estimates, peak_megabytes()
     off = ((table["estimate"] - study.truth) / table["se"]).abs().max()
     return reading | {"peak": peak, "rise": peak - before, "off": off}

@@ -29,16 +29,7 @@ def replicate(name, replication):
     data = study.data([*seed, 1])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmm.MetamixWarning)
-        fit = pmm.fit(
-            study.simulator,
-            data,
-            subject="id",
-            time="t",
-            observed="y",
-            parameters=study.start,
-            random_seed=[*seed, 2],
-            progressbar=False,
-        )
+        fit = pmm.fit(**study.case(data), random_seed=[*seed, 2])
     return {
         "default": as_record(fit.estimates),
         "exact": as_record(EXACT[name](data["y"], None, [*seed, 3], chains=1)),

@@ -47,6 +47,11 @@ class Study:
     def data(self, seed):
         return paper.simulate(self.simulator, self.mean, self.omega, paper.SIGMA, seed)
 
+    def case(self, data):
+        """The arguments of a default `pmm.fit`, from the paper's starting means."""
+        columns = {"subject": "id", "time": "t", "observed": "y", "progressbar": False}
+        return {"simulator": self.simulator, "data": data, "parameters": self.start, **columns}
+
     def of_logs(self, t, **logs):
         return self.simulator(t, *np.exp([logs[name] for name in self.box]))
 

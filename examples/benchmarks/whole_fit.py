@@ -10,6 +10,7 @@ import time
 
 import numpy as np
 import paper_problems as paper
+from replication import STUDIES
 from side_by_side import command_line, figure, metered_fit, print_table, span
 
 EXACT_CALLS = 54_000
@@ -23,17 +24,11 @@ def seconds_per_call(psi):
 
 
 def measure(seed):
-    case = {"simulator": paper.michaelis_menten, "data": paper.michaelis_menten_study([3, seed])}
-    case |= {
-        "subject": "id",
-        "time": "t",
-        "observed": "y",
-        "parameters": paper.MICHAELIS_MENTEN_START,
-    }
+    case = STUDIES["michaelis-menten"].case(paper.michaelis_menten_study([3, seed]))
     white = np.random.default_rng([3, seed]).standard_normal((paper.SUBJECTS, 3))
     psi = paper.MICHAELIS_MENTEN_MEAN + paper.MICHAELIS_MENTEN_OMEGA * white
     before = seconds_per_call(psi)
-    _, reading = metered_fit(case, random_seed=seed, progressbar=False)
+    _, reading = metered_fit(case | {"simulator": paper.michaelis_menten}, random_seed=seed)
     return reading | {"call": 0.5 * (before + seconds_per_call(psi))}
 
 

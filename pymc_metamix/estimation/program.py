@@ -1,8 +1,7 @@
 """Evaluating a PyTensor graph node by node in NumPy, redoing only what an input changed.
 
-SAEM calls its graphs about a thousand times, on batches large enough for NumPy to be as fast as
-compiled code, so compiling them would take longer than the fit. And most calls change one input:
-a new sigma leaves the emulator's predictions as they were.
+SAEM calls its graphs about a thousand times, so compiling them would take longer than the fit. And
+most calls change one input: a new sigma leaves the emulator's predictions as they were.
 """
 
 from collections.abc import Callable, Mapping, Sequence

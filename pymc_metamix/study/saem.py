@@ -68,7 +68,7 @@ def saem(
         The emulation error, in standard errors, beyond which the fit is not `converged`.
     compile_kwargs
         If given, the logp graphs are compiled by `pytensor.function` with these options. By
-        default they are evaluated in NumPy, with no compilation.
+        default they are evaluated node by node, which is quicker than compiling them.
 
     Examples
     --------
