@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.estimation.proposals import Gaussians, squared_norm
+from pymc_metamix.estimation.proposals import Gaussians
 
 _BITS = 30
 
@@ -77,13 +77,11 @@ class ImportanceSample:
         )
 
     def log_density(self, psi: Floats) -> Floats:
-        d, distance = psi.shape[-1], squared_norm(self.own.whiten(psi))
+        d, distance = psi.shape[-1], self.own.distance(psi)
         terms = [
             np.log(share / (width * np.sqrt(2 * np.pi)) ** d)
             - source.log_volume
-            - 0.5
-            * (distance if source is self.own else squared_norm(source.whiten(psi)))
-            / width**2
+            - 0.5 * (distance if source is self.own else source.distance(psi)) / width**2
             for (source, width), share in zip(
                 self._parts, np.diff(self._ends) / self.size, strict=True
             )

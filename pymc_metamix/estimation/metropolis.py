@@ -11,6 +11,7 @@ from pymc_metamix.estimation.density import Density
 from pymc_metamix.estimation.importance import sets_per_call
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation, Gaussians, squared_norm
+from pymc_metamix.estimation.small_loops import accept
 
 # One round of proposals: from the population, from each subject's own normal, and random walks.
 ROUND = ("population", "own", "own", "walk", "walk", "walk")
@@ -134,11 +135,10 @@ class Metropolis:
                 candidate = psi + stride * moves[k]
                 new, threshold = density(candidate, theta)[:, :-1], thresholds[k]
             else:
-                present = squared_norm(sources[kind].whiten(psi)) / WIDTHS[kind] ** 2
+                present = sources[kind].distance(psi) / WIDTHS[kind] ** 2
                 candidate, new = known[k], heights[k]
                 threshold = thresholds[k] + 0.5 * (present - drawn[k])
-            moved = new > logp + threshold
-            psi, logp = np.where(moved[..., None], candidate, psi), np.where(moved, new, logp)
+            psi, logp, moved = accept(psi, logp, candidate, new, threshold)
             states.append(psi)
             taken.append(moved)
         if density.version != version:

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.errors import ModelError
+from pymc_metamix.estimation.small_loops import sums_by_owner
 
 
 class Ownership:
@@ -15,9 +16,6 @@ class Ownership:
         self.names, self.subjects = names, subjects
         self.ends = np.cumsum(sizes)
         self.owner: Integers = np.full(self.ends[-1], subjects)
-        self._index: dict[int, Integers] = {}
-        # When subjects come in order, with as many elements each, a product with this sums them.
-        self._ones: Floats | None = None
         self.unowned = np.arange(self.ends[-1])
 
     def name_of(self, element: int) -> str:
@@ -25,20 +23,7 @@ class Ownership:
 
     def totals(self, elements: Floats) -> Floats:
         """(C, elements) to (C, N + 1)."""
-        sets, width = len(elements), self.subjects + 1
-        if self._ones is not None:
-            sums = np.zeros((sets, width))
-            with np.errstate(invalid="ignore", over="ignore"):
-                sums[:, :-1] = (elements.reshape(-1, len(self._ones)) @ self._ones).reshape(
-                    sets, -1
-                )
-        else:
-            if sets not in self._index:
-                self._index[sets] = (np.arange(sets)[:, None] * width + self.owner).ravel()
-            sums = np.bincount(self._index[sets], elements.ravel(), sets * width)
-            sums = sums.reshape(sets, width)
-        # NaN, and the +inf of a density with no spread, both mean that the point is impossible.
-        return np.where(sums < np.inf, sums, -np.inf)
+        return sums_by_owner(np.asarray(elements, dtype=float), self.owner, self.subjects + 1)
 
     def probe(self, elements: Callable[[Floats], Floats], here: Floats, there: Floats) -> None:
         """Learn from moving groups of subjects from `here` to `there`, both (N, D).
@@ -69,10 +54,6 @@ class Ownership:
             )
         self.owner = np.where(clear, found, self.owner)
         self.unowned = np.flatnonzero(self.owner == self.subjects)
-        self._index.clear()
-        each = len(self.owner) // self.subjects
-        regular = each and np.array_equal(self.owner, np.arange(self.subjects).repeat(each))
-        self._ones = np.ones(each) if regular else None
 
     def _decipher(
         self, values: Floats, here: Floats, there: Floats

@@ -106,6 +106,7 @@ class NormalPopulation:
         served = np.zeros(len(block_of), dtype=bool)
         served[np.concatenate([[], *self._blocks]).astype(int)] = True
         self._free = np.nonzero(np.tril(self._same_block) & served)
+        self._diagonal = all(len(block) == 1 for block in self._blocks)
         self._inverse_jacobian: Floats | None = None
         self.entries = np.concatenate([self._coefficients, self._spreads])
 
@@ -170,6 +171,8 @@ class NormalPopulation:
 
     def _coordinates(self, covariance: Floats) -> Floats:
         """Unit-free coordinates in which any value is a covariance matrix."""
+        if self._diagonal and (variances := covariance[self._free]).min() > 0:
+            return 0.5 * np.log(variances) + np.arcsinh(1.0)
         factor = np.linalg.cholesky(covariance)
         diagonal = factor.diagonal()
         return (np.arcsinh(factor / diagonal[:, None]) + np.diag(np.log(diagonal)))[self._free]

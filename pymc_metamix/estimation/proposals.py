@@ -6,14 +6,15 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.population import Normal
+from pymc_metamix.estimation.small_loops import squared_distances
 
 
 class Gaussians:
     """One normal distribution for each subject: mean (N, D), covariance (N, D, D) or (D, D)."""
 
     def __init__(self, mean: Floats, covariance: Floats) -> None:
-        self.mean, self.covariance = mean, covariance
-        self.factor = np.linalg.cholesky(covariance)
+        self.mean, self.covariance = np.asarray(mean, dtype=float), covariance
+        self.factor = np.linalg.cholesky(np.asarray(covariance, dtype=float))
         self.whitener = np.linalg.inv(self.factor)
 
     def colour(self, white: Floats) -> Floats:
@@ -21,6 +22,11 @@ class Gaussians:
 
     def whiten(self, psi: Floats) -> Floats:
         return apply(self.whitener, psi - self.mean)
+
+    def distance(self, psi: Floats) -> Floats:
+        """(C, N): the squared norm of the whitened `psi`."""
+        d = psi.shape[-1]
+        return squared_distances(psi, self.mean.reshape(-1, d), self.whitener.reshape(-1, d, d))
 
     @property
     def log_volume(self) -> Floats:
