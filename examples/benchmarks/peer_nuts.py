@@ -152,6 +152,12 @@ def main():
     exact = records.get("closed form", sample, closed_form, data, *length, 0.95)
     results = records.get("comparison", compare, data, options.quick)
     print_table([summary(*item, exact, results[EMULATED]) for item in results.items()])
+    long = records.get("long chain", sample, through_emulator, data, *length, 0.95)
+    row = summary("", long, exact, long)
+    print(
+        f"\nA chain on the emulator as long as the exact one is at {row['distance (sd)']}, "
+        f"with a Monte Carlo error of {row['Monte Carlo error']}."
+    )
     print(f"\nExact: {min(exact['ess']):.0f} effective draws, {exact['divergences']} divergences")
 
 
