@@ -2,8 +2,8 @@
 
     python examples/benchmarks/whole_fit.py [--quick] [--afresh]
 
-The simulator is `solve_ivp`. The paper's exact SAEM makes 54,000 calls; their time is that of the
-data set's own subjects, solved before and after each fit. One fit comes first, to warm the caches.
+The simulator is `solve_ivp`. The paper's exact SAEM makes 54,000 calls; a call's time is that of 36
+subjects of the population, before and after each fit. One fit comes first, to warm the caches.
 """
 
 import time

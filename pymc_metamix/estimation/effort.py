@@ -45,7 +45,7 @@ class Sampling:
         self._saem, self.effort = saem, effort
         # With thousands of subjects each needs fewer draws: the errors average out.
         self._size = effort.size // 2 if saem.density.subjects > 500 else effort.size
-        self._missing_share = np.zeros(len(saem.theta))
+        self._missing_share: Floats = np.zeros(len(saem.theta))
         self._moving = np.zeros(len(saem.theta), dtype=bool)  # the entries that transport it
         self._rounds, self._growths, self._work = effort.rounds, effort.growths, 0
 

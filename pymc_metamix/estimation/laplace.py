@@ -16,6 +16,8 @@ from pymc_metamix.estimation.proposals import Adaptation
 SHORTENED = -0.3
 # and helped if its proposal is this many times too wide in some direction.
 TOO_WIDE = 2.0
+# In the proposal's standard deviations. A simulator is not asked for anything further off.
+LONGEST_STEP = 10.0
 
 
 def narrow_proposals(density: Density, psi: Floats, theta: Floats, adaptation: Adaptation) -> None:
@@ -29,7 +31,8 @@ def narrow_proposals(density: Density, psi: Floats, theta: Floats, adaptation: A
     centre, d = density(psi, theta)[0, :-1], psi.shape[-1]
 
     def rise(move: Floats) -> Floats:
-        return density(psi + move, theta)[0, :-1] - centre
+        with np.errstate(invalid="ignore"):
+            return density(psi + move, theta)[0, :-1] - centre
 
     slope, bend = np.empty(psi.shape[1:]), np.empty(frame.shape)
     with np.errstate(invalid="ignore"):
@@ -49,7 +52,8 @@ def narrow_proposals(density: Density, psi: Floats, theta: Floats, adaptation: A
     axes = frame @ vectors / np.sqrt(values)[:, None]
     pull = np.einsum("na,nak->nk", np.where(chosen[:, None], slope, 0.0), vectors) / np.sqrt(values)
     step, promised = np.einsum("nak,nk->na", axes, pull), 0.5 * (pull**2).sum(axis=1)
-    chosen &= np.abs(rise(step) - promised) < 0.5 + 0.5 * promised
+    chosen &= size**2 * (pull**2 / values).sum(axis=1) < LONGEST_STEP**2
+    chosen &= np.abs(rise(step * chosen[:, None]) - promised) < 0.5 + 0.5 * promised
 
     adaptation.mean = np.where(chosen[:, None], psi[0] + step, adaptation.mean)
     covariance = axes @ axes.transpose(0, 2, 1)
