@@ -29,6 +29,9 @@ NUGGET_GAIN = 5.0
 SPLIT_GAIN = 0.7
 # The ratio of two kernels' errors that overrules their likelihoods.
 KERNEL_GAIN = 1.5
+# In the design's standard deviations. A few runs can favour a length this short by chance, and it
+# stays a local maximum, and an overconfident one, when more come in. So it is never the only start.
+SHORT = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,6 +263,8 @@ def _fit(
         if recipe.isotropic:
             theta = theta[:1]
         starts = [theta + np.log(factor) for factor in factors]
+        if theta.min() < np.log(SHORT):
+            starts.append(np.full_like(theta, np.log(2.0)))
         if noisy:
             starts = [np.append(start, np.log(hyper.nugget)) for start in starts]
         profile = Profile(x, span, z, hyper.kernel, None if noisy else hyper.nugget)

@@ -3,9 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from pymc_metamix.kriging.block import Hyperparameters, trend_span
+from pymc_metamix.kriging.block import Hyperparameters, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.likelihood import Profile, maximise
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.training import distinct_runs, retrain
 from tests.kriging.dense import Dense, differences, kernel
 
 X = np.random.default_rng(0).standard_normal((30, 3))
@@ -36,3 +38,20 @@ def test_maximum_recovers_the_length_scales_of_a_simulated_process():
     z = np.linalg.cholesky(kernel("matern52", lengths)(x)) @ rng.standard_normal((120, 20))
     theta, _ = maximise(Profile(x, trend_span(0, x), z, "matern52", 1e-10), [np.zeros(2)])
     assert_allclose(np.exp(theta), lengths, rtol=0.15)
+
+
+def test_retraining_leaves_a_short_length_scale_that_is_only_a_local_maximum():
+    x = np.array([[-4.69, -0.8], [-4.41, -0.17], [-3.77, 0.07], [-5.13, -0.3], [-5.5, 0.27]])
+    x = np.vstack([x, [[-4.91, 0.88], [-3.98, -0.65], [-4.25, 0.59], [-5.33, -0.04]]])
+    x = np.vstack([x, [[-5.32, -0.09], [-5.33, 0.1], [-5.39, 0.0], [-5.47, -0.15]]])
+
+    def curves(x):
+        rate, doses = np.exp(x[:, :1] - x[:, 1:]), np.arange(0, 140, 12)
+        return np.log(np.exp(-rate * (146.7 - doses)).sum(axis=1, keepdims=True)) - x[:, 1:]
+
+    runs = distinct_runs(x, curves(x))
+    short = Hyperparameters("gaussian", 1, np.array([3.27, 0.11]), 1e-12, 0.0)
+    before = condition(short, runs.x, runs.y, runs.index, np.arange(1))
+    [after] = retrain(runs, Recipe(), [before])
+    near = np.random.default_rng(0).normal([-5.26, -0.05], 0.1, (200, 2))
+    assert np.abs(after.predict(near)[0] - curves(near)).max() < 1e-3
