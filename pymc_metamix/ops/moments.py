@@ -46,7 +46,8 @@ class KrigingMoments(KrigingOp):
             raise ValueError("subject and time differ in length")
         sets = x.reshape(math.prod(x.shape[:-2]), *x.shape[-2:])
         # Numba would compile the loops again for a strided or a read-only array.
-        arrays = [a if a.flags.carray else a.copy() for a in (sets, subject, column, packed)]
+        packed = packed if packed.flags.carray else packed.copy()
+        arrays = sets.copy(), subject.copy(), column.copy(), packed
         moments = loops.moments(*arrays, self.variance, self.jacobian)
         for storage, i in zip(output_storage, self.kept, strict=True):
             storage[0] = moments[i].reshape(*x.shape[:-2], *moments[i].shape[1:])

@@ -21,9 +21,9 @@ def line(t, level, slope):
     return level + slope * t
 
 
-def table():
+def table(slope_sd=0.3):
     rng = np.random.default_rng(1)
-    level, slope = rng.normal([[[10.0]], [[1.0]]], [[[1.0]], [[0.3]]], (2, SUBJECTS, 1))
+    level, slope = rng.normal([[[10.0]], [[1.0]]], [[[1.0]], [[slope_sd]]], (2, SUBJECTS, 1))
     y = line(TIMES, level, slope) + rng.normal(0, 0.5, (SUBJECTS, len(TIMES)))
     data = pd.DataFrame({"id": np.arange(SUBJECTS).repeat(5), "t": np.tile(TIMES, SUBJECTS)})
     return data.assign(y=y.ravel(), age=data["id"] % 7 - 3.0)
@@ -33,13 +33,13 @@ DATA = table()
 Y = DATA["y"].to_numpy().reshape(SUBJECTS, -1)
 
 
-def fitted(level=None, slope=None, **options):
+def fitted(level=None, slope=None, data=DATA, **options):
     parameters = {
         "level": pmm.Parameter(8.0, scale="identity", **level or {}),
         "slope": pmm.Parameter(1.0, scale="identity", **slope or {}),
     }
     columns = {"subject": "id", "time": "t", "observed": "y", "parameters": parameters}
-    return pmm.fit(line, DATA, **columns, **options, random_seed=1, progressbar=False)
+    return pmm.fit(line, data, **columns, **options, random_seed=1, progressbar=False)
 
 
 def exact_loglik(random_slope):
@@ -269,7 +269,9 @@ def test_the_plot_shows_the_table_and_names_stay_text(small, large):
     assert pmm.plot_comparison(pmm.compare([small], var_names="sigma"), ax=own) is own
 
 
-def test_the_fits_model_samples_as_it_is_and_agrees_with_the_fit(large):
+def test_the_fits_model_samples_as_it_is_and_agrees_with_the_fit():
+    # With slopes that the data hardly tell apart, NUTS can stick in the funnel of their omega.
+    large = fitted(data=table(slope_sd=0.8))
     idata = pm.sample(
         500, tune=500, model=large.model, chains=2, cores=1, random_seed=1, progressbar=False
     )
