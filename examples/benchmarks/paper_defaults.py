@@ -12,7 +12,7 @@ import warnings
 
 import numpy as np
 from records import OUTPUT, Records
-from replication import STUDIES, LeanSaem, as_record
+from replication import POWER, STUDIES, LeanSaem, as_record
 from scipy import stats
 from side_by_side import print_table
 
@@ -45,8 +45,7 @@ def covered(study, tables):
 def report(name, records):
     study, count = STUDIES[name], len(records)
     default, exact = (np.array([record[key] for record in records]) for key in ("default", "exact"))
-    power = np.array([1, 1, 1, 2, 2, 2, 1])
-    biases = [100 * ((t[:, 0] / study.truth) ** power - 1).mean(axis=0) for t in (default, exact)]
+    biases = [100 * ((t[:, 0] / study.truth) ** POWER - 1).mean(axis=0) for t in (default, exact)]
     shifts = (default[:, 0] - exact[:, 0]) / np.nanmean(exact[:, 1], axis=0)
     margins = stats.t.isf(LEVEL / 2, count - 1) * stats.sem(shifts)
     hits, exact_hits = covered(study, default), covered(study, exact)
@@ -55,10 +54,10 @@ def report(name, records):
         interval = stats.binomtest(hits[:, k].sum(), count).proportion_ci(1 - LEVEL)
         rows.append(
             {
-                name: label,
+                name: f"{label}²" if label.startswith("omega") else label,
                 "bias, %": f"{biases[0][k]:.2f}",
                 "exact fit's": f"{biases[1][k]:.2f}",
-                "difference, in se": f"{shifts[:, k].mean():.3f} ± {margins[k]:.3f}",
+                "difference, in se": f"{shifts[:, k].mean():.4f} ± {margins[k]:.4f}",
                 "coverage, %": f"{100 * hits[:, k].mean():.1f} "
                 f"({100 * interval.low:.1f} to {100 * interval.high:.1f})",
                 "exact fit's coverage": f"{100 * exact_hits[:, k].mean():.1f}",

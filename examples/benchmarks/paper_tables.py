@@ -19,7 +19,7 @@ import numpy as np
 import paper_figures
 import paper_problems as paper
 from records import OUTPUT, Records
-from replication import PAPER_SAEM, STUDIES, LeanSaem, as_record
+from replication import PAPER_SAEM, POWER, STUDIES, LeanSaem, as_record
 
 import pymc_metamix as pmm
 
@@ -77,9 +77,8 @@ def estimate(name, column, replication):
 def statistics(study, records):
     """By statistic, each replication's share in it, in percent: (replications, 7)."""
     estimates, se = np.array(records).transpose(1, 0, 2)[:2]
-    power = np.array([1, 1, 1, 2, 2, 2, 1])
-    error, se = estimates**power - study.truth**power, power * estimates ** (power - 1) * se
-    relative = error / study.truth**power
+    error, se = estimates**POWER - study.truth**POWER, POWER * estimates ** (POWER - 1) * se
+    relative = error / study.truth**POWER
     # An estimate with no standard error has no interval, and counts as a miss.
     return {
         "bias": 100 * relative,
@@ -121,6 +120,18 @@ def print_table(name, found):
     print(f"| fits that lack a standard error | | {' | '.join(map(str, missing))} |\n")
 
 
+def print_designs(found):
+    """What one design does to an estimate: its shift from the exact fit of the same data."""
+    study = STUDIES["first-order"]
+    exact = np.array(found["exact"])[:, 0]
+    for column in ("intermediate 50", "simple 50"):
+        estimates = np.array(found[column])[:, 0]
+        shifts = 100 * (estimates**POWER - exact[: len(estimates)] ** POWER) / study.truth**POWER
+        theirs = np.subtract(*(FIGURES["first-order"][c]["bias"] for c in (column, "exact")))
+        shares = ", ".join(f"{share:.1%}" for share in (shifts < theirs).mean(axis=0))
+        print(f"First-order, {column}: designs with a shift below the paper's: {shares}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="two replications at 50 runs")
@@ -142,6 +153,8 @@ def main():
                     table.setdefault(column, []).append(record)
     for (name, _), table in found.items():
         print_table(name, table)
+    if ("first-order", True) in found:
+        print_designs(found["first-order", True])
 
 
 if __name__ == "__main__":

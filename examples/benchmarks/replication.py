@@ -22,6 +22,8 @@ from pymc_metamix.threads import one_blas_thread
 
 SUBJECT = np.repeat(np.arange(paper.SUBJECTS), len(paper.TIMES))
 TIME = np.tile(paper.TIMES, paper.SUBJECTS)
+# The paper tabulates three means, three variances and sigma: these powers of our estimates.
+POWER = np.array([1, 1, 1, 2, 2, 2, 1])
 # The paper gives 100 iterations of 15 steps, and not how many of them have a step size of 1.
 PAPER_SAEM = {"chains": 1, "explore": 75, "smooth": 25, "mcmc_steps": 15}
 
