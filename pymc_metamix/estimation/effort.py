@@ -23,13 +23,21 @@ class Effort:
     size: int  # draws per subject and replicate, at first
     growths: int  # how many times that may grow fourfold
     largest: int = 2_000_000  # draws of subjects in a replicate, beyond which it grows no more
+    joint: bool = False  # all subjects are drawn together, by MCMC
 
 
 THOROUGH = Effort(distance=0.2, step_noise=0.03, se_noise=0.04, rounds=20, size=256, growths=2)
 ROUGH = Effort(distance=0.7, step_noise=0.2, se_noise=0.3, rounds=4, size=64, growths=0)
-# With dependent subjects, the draws come from MCMC, and each costs far more.
+# With dependent subjects each draw costs far more.
 JOINT = Effort(
-    distance=0.3, step_noise=0.08, se_noise=0.08, rounds=4, size=80, growths=2, largest=2500
+    distance=0.3,
+    step_noise=0.08,
+    se_noise=0.08,
+    rounds=4,
+    size=80,
+    growths=2,
+    largest=2500,
+    joint=True,
 )
 # Beyond these, a fit has not converged.
 LARGEST_DISTANCE = 0.3
@@ -51,7 +59,7 @@ class Sampling:
 
     def next_surface(self) -> Surface:
         saem, density = self._saem, self._saem.density
-        if self.effort is JOINT:
+        if self.effort.joint:
             surface = dependent.joint_surface(saem, self._size)
         else:
             pilot = run_pilot(

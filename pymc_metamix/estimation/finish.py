@@ -23,7 +23,7 @@ from pymc_metamix.estimation.effort import (
     Sampling,
 )
 from pymc_metamix.estimation.louis import Assessment, assess
-from pymc_metamix.estimation.newton import move_by, newton_step
+from pymc_metamix.estimation.newton import Step, move_by, newton_step
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation
 from pymc_metamix.estimation.schedule import Schedule
@@ -67,15 +67,15 @@ def finish(
         surface = sampling.next_surface()
         assessment = assess(surface, saem.steps)
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
-        distance, gain, far = curvature.distance, 0.0, False
+        step = Step(curvature.distance)
         if correct:
-            distance, gain, far = newton_step(
+            step = newton_step(
                 saem, surface, assessment, curvature, sampling.effort.distance, sampling.may_go_on
             )
-        if far or sampling.improve(curvature):
+        if step.far or sampling.improve(curvature):
             continue
 
-        at_edge = np.zeros(len(limit), dtype=bool)
+        distance, gain, at_edge = step.distance, step.gain, np.zeros(len(limit), dtype=bool)
         if not joint:
             edges = explore_edges(surface, curvature, saem.start)
             at_edge = edges.at_edge

@@ -1,5 +1,7 @@
 """Newton's step on the sampled likelihood, which takes the chains along."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
@@ -10,6 +12,12 @@ from pymc_metamix.estimation.louis import Assessment
 from pymc_metamix.estimation.surface import Surface
 
 
+class Step(NamedTuple):
+    distance: float  # that is left to the maximum
+    gain: float = 0.0  # in log-likelihood
+    far: bool = False  # so long that the new theta must be assessed
+
+
 def newton_step(
     saem: Saem,
     surface: Surface,
@@ -17,23 +25,23 @@ def newton_step(
     curvature: Curvature,
     near: float,
     may_go_on: bool,
-) -> tuple[float, float, bool]:
-    """Move theta. The distance that is left, the gain in log-likelihood, and whether the move was
-    so long that the new theta must be assessed, which is risked only if `may_go_on`."""
+) -> Step:
+    """Move theta. A far step is risked only if `may_go_on`."""
     transformed, distance = saem.density.transformed, curvature.distance
     close = distance < near + curvature.step_noise and curvature.at_maximum
     # A variance on its way to zero is always close, in standard errors that keep growing.
     if close and np.abs(curvature.step[transformed]).max(initial=0.0) < 0.25:
         step = curvature.step
         move_by(saem, surface, step)
-        return 0.0, float(step @ (assessment.score - 0.5 * assessment.information @ step)), False
+        return Step(0.0, float(step @ (assessment.score - 0.5 * assessment.information @ step)))
     if not may_go_on:
-        return distance, 0.0, False
+        return Step(distance)
     change, gain = _line_search(surface, curvature)
     move_by(saem, surface, change)
     if curvature.step_noise < LARGEST_NOISE:
         distance = float(np.sqrt(2.0 * gain))
-    return distance, gain, bool(gain > 0.005 or np.abs(change[transformed]).max(initial=0.0) > 0.25)
+    far = gain > 0.005 or np.abs(change[transformed]).max(initial=0.0) > 0.25
+    return Step(distance, gain, bool(far))
 
 
 def _capped(step: Floats, transformed: Flags) -> Floats:

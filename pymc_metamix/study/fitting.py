@@ -80,7 +80,7 @@ class Fitting:
         self.study, self.space, self.starts, self.plan = study, InputSpace(study), starts, plan
         self.simulator, self.runner, self.reporter, self.rng = simulator, runner, reporter, rng
         self.problems: list[Problem] = []
-        self._digest = simulator_digest(simulator)
+        self._digest: str | None = None  # an exact fit keeps no runs, so it needs none
 
     def run(self) -> tuple[Fit, list[Problem]]:
         exact = self.study.meta_model == "exact"
@@ -111,6 +111,7 @@ class Fitting:
             return self._conclude(estimation, result, curves, None)
 
     def _emulated(self) -> Fit:
+        self._digest = simulator_digest(self.simulator)
         design = self._first_stage()
         with one_blas_thread():
             box = first_stage.single_box(self.space) if self.plan.runs else None
