@@ -42,6 +42,24 @@ def test_a_variance_that_goes_to_zero(meta_model):
     assert meta_model == "exact" or fit.runs < 80
 
 
+def test_a_correlation_that_goes_to_one():
+    def tied(curves, e):
+        """The level follows k exactly, and no residual looks like a change in either."""
+        k = np.log(curves[:, :1] / curves[:, 1:2]) / (TIMES[1] - TIMES[0])
+        curves = curves * (k / 0.3) ** 0.3
+        slopes = np.stack([curves, curves * TIMES], axis=-1)
+        return curves + 0.3 * (e - (slopes @ np.linalg.pinv(slopes) @ e[..., None])[..., 0])
+
+    model = {"parameters": {"k": 0.5, "level": 8}, "covariance": [["k", "level"]]}
+    with pytest.warns(pmm.IdentifiabilityWarning, match=r"level\] is at the edge.*holds it there"):
+        fit = pmm.fit(**arguments(data=table(noise=tied), **model))
+    estimate, se = fit.estimates["estimate"], fit.estimates["se"]
+    assert fit.converged
+    assert se.index[se.isna()].tolist() == ["corr[k, level]"]
+    assert estimate["corr[k, level]"] > 0.99
+    assert estimate["omega[level]"] / estimate["omega[k]"] == pytest.approx(0.3, rel=0.02)
+
+
 @BOTH
 @pytest.mark.parametrize("random", [False, True])
 def test_a_parameter_that_the_simulator_ignores(plain, random, meta_model):

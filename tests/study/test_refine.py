@@ -8,7 +8,7 @@ import xarray as xr
 import pymc_metamix as pmm
 from examples.benchmarks import paper_problems as problems
 from pymc_metamix.compat import datasets, inference_data
-from tests.study.small import Recorded
+from tests.study.small import Recorded, arguments
 
 DATA = problems.first_order_study(3, subjects=20)
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -62,6 +62,8 @@ def test_refining_for_a_fit_reaches_the_exact_answer(poor, exact, meta_model):
     assert not first.converged
     assert any("lower bound of log_ka" in str(w.message) for w in caught)
     assert any("pmm.refine" in str(w.message) for w in caught)
+    with pytest.warns(pmm.EmulatorWarning, match="standard errors.*pmm.refine, and fit again"):
+        assert not pmm.check_emulator(first)
 
     simulator = Recorded(problems.first_order_of_logs)
     better = pmm.refine(first, simulator, **QUIET)
@@ -78,7 +80,7 @@ def test_refining_for_a_fit_reaches_the_exact_answer(poor, exact, meta_model):
 @pytest.mark.parametrize("meta_model", ["simple", "complete", "bare"])
 def test_checking_and_refining_for_a_posterior(poor, posterior, meta_model):
     model = build(poor, meta_model)
-    with pytest.warns(pmm.EmulatorWarning, match="leave the runs' range in log_ka"):
+    with pytest.warns(pmm.EmulatorWarning, match="leave the runs' range in log_ka.*sample again"):
         check = pmm.check_emulator(posterior, model=model)
     assert not check
     assert check.ranges["outside"].round(1).tolist() == [0, 1, 0]
@@ -88,6 +90,14 @@ def test_checking_and_refining_for_a_posterior(poor, posterior, meta_model):
     psi = datasets(posterior)["posterior"]["psi"].values[0]
     truth = problems.first_order_of_logs(problems.TIMES, *np.moveaxis(psi[..., None], 2, 0))
     assert np.sqrt(np.mean((better.predict(psi)[0] - truth) ** 2)) < 0.01
+
+
+def test_the_advice_for_a_study_s_fit_can_be_followed():
+    with pytest.warns(pmm.EmulatorWarning):
+        starved = pmm.fit(**arguments(max_runs=5))
+    with pytest.warns(pmm.EmulatorWarning, match=r"Go on with pmm.fit\(\.\.\., resume=fit\)"):
+        assert not pmm.check_emulator(starved)
+    assert pmm.check_emulator(pmm.fit(**arguments(resume=starved)))
 
 
 def test_a_budget_and_bounds_are_kept(poor, posterior):
