@@ -39,6 +39,7 @@ def judge(fit, exact):
         "runs": fit["runs"],
         "converged": fit["converged"],
         "shift": shift[measured].max(),
+        "bound": np.max(np.array(fit["error"])[measured]),
         "all covered": covered.all(),
         "share covered": covered.mean(),
         "wrongly converged": fit["converged"] and shift[measured].max() > 0.5,
@@ -48,7 +49,7 @@ def judge(fit, exact):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one small study, nothing kept")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(100, 105), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 205), metavar=("FROM", "TO"))
     parser.add_argument("--models", nargs="+", choices=[*TUNED_ON, *HELD_OUT])
     options = parser.parse_args()
     models = TUNED_ON | HELD_OUT
@@ -77,6 +78,10 @@ def main():
     print(f"\n{len(table)} fits\n{table[rates].mean().round(3).to_string()}")
     for by in ("budget", "kind"):
         print(f"\n{table.groupby(by, sort=False)[rates].mean().round(3).to_string()}")
+    worst = table.loc[table["converged"], "shift"].max()
+    caution = (table["bound"] / table["shift"])[table["shift"] > 0.1].median()
+    print(f"\nLargest shift of a converged fit: {worst:.2f}")
+    print(f"Median bound over shift, where that is above 0.1: {caution:.0f}")
     needed = table[table["budget"] == "default"].groupby(["inputs", "model"])
     columns = {"median": ("runs", "median"), "most": ("runs", "max"), "shift": ("shift", "max")}
     print(f"\nRuns needed\n{needed.agg(**columns, converged=('converged', 'mean')).round(2)}")

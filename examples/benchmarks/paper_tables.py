@@ -20,6 +20,7 @@ import paper_figures
 import paper_problems as paper
 from records import OUTPUT, Records
 from replication import PAPER_SAEM, POWER, STUDIES, LeanSaem, as_record
+from side_by_side import print_table
 
 import pymc_metamix as pmm
 
@@ -102,22 +103,24 @@ def cell(statistic, values, theirs):
     return f"{text} (**{theirs:g}**)" if abs(ours - theirs) > limit else f"{text} ({theirs:g})"
 
 
-def print_table(name, found):
+def print_study(name, found):
     """`found` holds the records of some of a study's columns."""
     study = STUDIES[name]
-    print(f"| {name} | | {' | '.join(found)} |\n{'|---' * (len(found) + 2)}|")
-    print(f"| replications | | {' | '.join(f'{len(records):,}' for records in found.values())} |")
     by_column = {column: statistics(study, records) for column, records in found.items()}
+    counts = {column: f"{len(records):,}" for column, records in found.items()}
+    rows = [{name: "replications", "": ""} | counts]
     for k, label in enumerate(study.labels):
         title = f"{label}²" if label.startswith("omega") else label
         for statistic in ("bias", "mse", "coverage")[: 2 if label == "sigma" else 3]:
-            cells = []
+            row = {name: title if statistic == "bias" else "", "": statistic}
             for column, values in by_column.items():
                 theirs = FIGURES[name].get(" ".join(column.split()[:2]), {}).get(statistic)
-                cells.append(cell(statistic, values[statistic][:, k], theirs and theirs[k]))
-            print(f"| {title if statistic == 'bias' else ''} | {statistic} | {' | '.join(cells)} |")
-    missing = (np.isnan(np.array(records)[:, 1]).any(axis=1).sum() for records in found.values())
-    print(f"| fits that lack a standard error | | {' | '.join(map(str, missing))} |\n")
+                row[column] = cell(statistic, values[statistic][:, k], theirs and theirs[k])
+            rows.append(row)
+    missing = {
+        c: np.isnan(np.array(records)[:, 1]).any(axis=1).sum() for c, records in found.items()
+    }
+    print_table([*rows, {name: "fits that lack a standard error", "": ""} | missing])
 
 
 def print_designs(found):
@@ -129,7 +132,7 @@ def print_designs(found):
         shifts = 100 * (estimates**POWER - exact[: len(estimates)] ** POWER) / study.truth**POWER
         theirs = np.subtract(*(FIGURES["first-order"][c]["bias"] for c in (column, "exact")))
         shares = ", ".join(f"{share:.1%}" for share in (shifts < theirs).mean(axis=0))
-        print(f"First-order, {column}: designs with a shift below the paper's: {shares}")
+        print(f"\nFirst-order, {column}: designs with a shift below the paper's: {shares}")
 
 
 def main():
@@ -152,7 +155,7 @@ def main():
                     table = found.setdefault((name, part in STUDIES), {})
                     table.setdefault(column, []).append(record)
     for (name, _), table in found.items():
-        print_table(name, table)
+        print_study(name, table)
     if ("first-order", True) in found:
         print_designs(found["first-order", True])
 

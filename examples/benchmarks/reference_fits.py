@@ -59,7 +59,7 @@ def measure(label, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one fit, nothing kept")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1020), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(3000, 3020), metavar=("FROM", "TO"))
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     options = parser.parse_args()
     path = OUTPUT / f"reference_fits_pymc{pm.__version__[0]}.jsonl"
