@@ -8,7 +8,8 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation import dependent
 from pymc_metamix.estimation.curvature import Curvature
 from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.pilot import MISSING_SHARE, importance_sample, run_pilot
+from pymc_metamix.estimation.pilot import MISSING_SHARE, Pilot, importance_sample, run_pilot
+from pymc_metamix.estimation.strays import fetch_strays
 from pymc_metamix.estimation.surface import Surface
 
 
@@ -23,10 +24,13 @@ class Effort:
     size: int  # draws per subject and replicate, at first
     growths: int  # how many times that may grow fourfold
     largest: int = 2_000_000  # draws of subjects in a replicate, beyond which it grows no more
+    search: bool = False  # at first, look for a higher peak for every subject
     joint: bool = False  # all subjects are drawn together, by MCMC
 
 
-THOROUGH = Effort(distance=0.2, step_noise=0.03, se_noise=0.04, rounds=20, size=256, growths=2)
+THOROUGH = Effort(
+    distance=0.2, step_noise=0.03, se_noise=0.04, rounds=20, size=256, growths=2, search=True
+)
 ROUGH = Effort(distance=0.7, step_noise=0.2, se_noise=0.3, rounds=4, size=64, growths=0)
 # With dependent subjects each draw costs far more.
 JOINT = Effort(
@@ -62,9 +66,9 @@ class Sampling:
         if self.effort.joint:
             surface = dependent.joint_surface(saem, self._size)
         else:
-            pilot = run_pilot(
-                density, saem.roles, saem.theta, saem.steps, saem.adaptation, saem.rng
-            )
+            pilot = self._pilot()
+            if fetch_strays(saem, pilot, self.effort.search and self._work == 0):
+                pilot = self._pilot()
             self._missing_share = pilot.missing_share
             self._moving |= pilot.missing_share > MISSING_SHARE
             sample = importance_sample(density, saem.theta, saem.adaptation, self._size, saem.rng)
@@ -74,6 +78,12 @@ class Sampling:
         self._rounds -= 1
         self._work += self._cost
         return surface
+
+    def _pilot(self) -> Pilot:
+        saem = self._saem
+        return run_pilot(
+            saem.density, saem.roles, saem.theta, saem.steps, saem.adaptation, saem.rng
+        )
 
     @property
     def may_go_on(self) -> bool:

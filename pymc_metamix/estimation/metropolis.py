@@ -46,7 +46,7 @@ class Metropolis:
         own = self.adaptation.gaussians()
         sources = {"own": own}
         if "population" in kinds:
-            sources["population"] = self._population(theta, own)
+            sources["population"] = self.population(theta)
         # In random order the sequence is reversible, as delayed acceptance requires.
         rounds = self.rng.permutation(len(kinds))[np.arange(proposals) % len(kinds)]
         kinds = [kinds[i] for i in self.rng.permutation(rounds)]
@@ -101,10 +101,12 @@ class Metropolis:
             together.learn(psi.mean(axis=1, keepdims=True), gain)
         return psi
 
-    def _population(self, theta: Floats, own: Gaussians) -> Gaussians:
+    def population(self, theta: Floats) -> Gaussians:
+        """The population if it is normal, or else a normal with the subjects' spread."""
         moments = population_moments(self.density, theta)
         if moments is not None:
             return Gaussians(*moments)
+        own = self.adaptation.gaussians()
         centre = own.mean.mean(axis=0)
         between = (own.mean - centre).T @ (own.mean - centre) / len(own.mean)
         return Gaussians(centre, between + own.covariance.mean(axis=0))

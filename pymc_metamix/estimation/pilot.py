@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.density import Density
-from pymc_metamix.estimation.importance import ImportanceSample, normalised
+from pymc_metamix.estimation.importance import ImportanceSample, log_sum_exp, normalised
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation, Gaussians
 from pymc_metamix.estimation.sensitivity import Roles
@@ -31,7 +31,10 @@ class Pilot:
     surface: Surface
     frame: Gaussians
     chunks: list[Floats]
+    logp: Floats  # (M, N)
     weight: Floats  # (M, N)
+    loglik: Floats  # (N,)
+    effective: Floats  # (N,): the sample's effective size
     score: Floats  # (M, N, p)
     missing_share: Floats  # (p,)
 
@@ -72,11 +75,12 @@ def run_pilot(
         version = density.version
         sample = importance_sample(density, theta, adaptation, size, rng)
         surface = Surface(density, roles, theta, sample)
-        chunks, log_weights, differences = [], [], []
+        chunks, logps, log_weights, differences = [], [], [], []
         for chunk in sample:
             likelihood = surface.likelihood(chunk.psi, still)
             centre = surface.logp(chunk.psi, still, likelihood)
             chunks.append(chunk.psi)
+            logps.append(centre[:, :-1])
             log_weights.append((centre - surface.log_proposal(chunk, centre))[:, :-1])
             ends = [[surface.logp(chunk.psi, s * m, likelihood) for m in moves] for s in (1, -1)]
             with np.errstate(invalid="ignore"):
@@ -93,7 +97,11 @@ def run_pilot(
     missing = (weight * (odd - (weight * odd).sum(axis=1, keepdims=True)) ** 2).sum(axis=(1, 2))
     complete = -(weight * (up + down)).sum(axis=(1, 2))
     share = missing / np.maximum(np.maximum(complete, missing), 1e-300)
-    return Pilot(surface, sample.own, chunks, weight, odd.transpose(1, 2, 0) / steps, share)
+    loglik = log_sum_exp(np.concatenate(log_weights)) - np.log(len(weight))
+    score = odd.transpose(1, 2, 0) / steps
+    return Pilot(
+        surface, sample.own, chunks, np.concatenate(logps), weight, loglik, effective, score, share
+    )
 
 
 def _refit(adaptation: Adaptation, psi: Floats, weight: Floats) -> Floats:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.population import Normal
 from pymc_metamix.estimation.small_loops import squared_distances
 
@@ -70,6 +70,13 @@ class Adaptation:
         seen += (1.0 - rate) * shift[:, :, None] * shift[:, None, :]
         self.mean = self.mean + rate * shift
         self.covariance = self.covariance + rate * (seen - self.covariance)
+
+    def restart(self, chosen: Flags, mean: Floats, axes: Floats) -> None:
+        """Give some subjects new normals, whose covariances have the square roots `axes`."""
+        covariance = axes @ axes.transpose(0, 2, 1)
+        self.mean = np.where(chosen[:, None], mean, self.mean)
+        self.covariance = np.where(chosen[:, None, None], covariance, self.covariance)
+        self.log_stride = np.where(chosen, 0.0, self.log_stride)
 
     def gaussians(self) -> Gaussians:
         """Factorised again only when the moments have been replaced: never change them in place."""
