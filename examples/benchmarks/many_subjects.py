@@ -18,9 +18,12 @@ import paper_problems as paper
 from replication import STUDIES
 from side_by_side import command_line, figure, metered_fit, print_table
 
+# The default budget would stop the Michaelis-Menten fits, and hide how many runs they need.
+MAX_RUNS = 1500
+
 
 def case(study, subjects):
-    rng = np.random.default_rng([4, subjects])
+    rng = np.random.default_rng([5, subjects])
     parameters = rng.lognormal(study.mean, study.omega, (subjects, 3))
     times = paper.TIMES * rng.uniform(0.85, 1.15, (subjects, len(paper.TIMES)))
     y = rng.normal(
@@ -39,7 +42,7 @@ def measure(name, subjects):
     study = STUDIES[name]
     metered_fit(case(study, 12), random_seed=1)
     before = peak_megabytes()
-    fit, reading = metered_fit(case(study, subjects), random_seed=1)
+    fit, reading = metered_fit(case(study, subjects), random_seed=1, max_runs=MAX_RUNS)
     table, peak = fit.estimates, peak_megabytes()
     off = ((table["estimate"] - study.truth) / table["se"]).abs().max()
     return reading | {"peak": peak, "rise": peak - before, "off": off}

@@ -18,7 +18,7 @@ from side_by_side import print_table
 
 import pymc_metamix as pmm
 
-SEED = 2
+SEED = 3
 REPLICATIONS = 400
 LEVEL = 0.05 / 14
 EXACT = {name: LeanSaem(study, "exact") for name, study in STUDIES.items()}
