@@ -150,7 +150,7 @@ def test_a_placeholder_that_nothing_fills_is_found_before_any_run():
         ([sys.executable, "{events}"], {}, "events.csv"),
         ([sys.executable], {"files": ["no-such-mesh"]}, "does not exist"),
         ([sys.executable], {"files": [__file__, __file__]}, "two of"),
-        ([sys.executable], {"output_file": "../shared.csv"}, "within the run's folder"),
+        ([sys.executable], {"output_file": "../outside.csv"}, "within the run's folder"),
         ([sys.executable], {"output_file": "times.txt"}, "input files"),
     ],
 )
