@@ -54,7 +54,7 @@ def coupled_loglik(saem: Saem, stand_in: tuple[float, float] | None) -> tuple[fl
     """The log-likelihood and its error: the stand-in's, plus log E[ratio] by stepping stones."""
     density, theta = saem.density, saem.theta
     if stand_in is None:
-        run_pilot(density, saem.roles, theta, saem.steps, saem.adaptation, saem.rng)
+        run_pilot(saem, theta)
         sample = importance_sample(density, theta, saem.adaptation, 256, saem.rng)
         assessment = assess(Surface(density, saem.roles, theta, sample), saem.steps)
         stand_in = assessment.loglik, assessment.loglik_error

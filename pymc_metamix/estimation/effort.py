@@ -8,7 +8,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation import dependent
 from pymc_metamix.estimation.curvature import Curvature
 from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.pilot import MISSING_SHARE, Pilot, importance_sample, run_pilot
+from pymc_metamix.estimation.pilot import MISSING_SHARE, importance_sample, run_pilot
 from pymc_metamix.estimation.strays import fetch_strays
 from pymc_metamix.estimation.surface import Surface
 
@@ -66,9 +66,9 @@ class Sampling:
         if self.effort.joint:
             surface = dependent.joint_surface(saem, self._size)
         else:
-            pilot = self._pilot()
+            pilot = run_pilot(saem, saem.theta)
             if fetch_strays(saem, pilot, self.effort.search and self._work == 0):
-                pilot = self._pilot()
+                pilot = run_pilot(saem, saem.theta)
             self._missing_share = pilot.missing_share
             self._moving |= pilot.missing_share > MISSING_SHARE
             sample = importance_sample(density, saem.theta, saem.adaptation, self._size, saem.rng)
@@ -78,12 +78,6 @@ class Sampling:
         self._rounds -= 1
         self._work += self._cost
         return surface
-
-    def _pilot(self) -> Pilot:
-        saem = self._saem
-        return run_pilot(
-            saem.density, saem.roles, saem.theta, saem.steps, saem.adaptation, saem.rng
-        )
 
     @property
     def may_go_on(self) -> bool:

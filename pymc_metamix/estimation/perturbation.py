@@ -18,7 +18,7 @@ class ScoreProbe:
     def __init__(self, saem: Saem, surface: Surface, size: int) -> None:
         density, theta = saem.density, surface.theta
         if surface.joint:
-            run_pilot(density, saem.roles, theta, saem.steps, saem.adaptation, saem.rng)
+            run_pilot(saem, theta)
         sample = importance_sample(density, theta, saem.adaptation, size, saem.rng)
         self._surface = surface = replace(surface, sample=sample, joint=False, _maps={})
         self._steps = saem.steps.copy()

@@ -6,10 +6,10 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.density import Density
+from pymc_metamix.estimation.driver import Saem
 from pymc_metamix.estimation.importance import ImportanceSample, log_sum_exp, normalised
 from pymc_metamix.estimation.population import population_moments
 from pymc_metamix.estimation.proposals import Adaptation, Gaussians
-from pymc_metamix.estimation.sensitivity import Roles
 from pymc_metamix.estimation.surface import Surface
 from pymc_metamix.estimation.transport import Transport, fit_transport
 
@@ -59,22 +59,16 @@ class Pilot:
         return fit_transport(self.frame, entries, white, slope, self.score[..., entries], weight)
 
 
-def run_pilot(
-    density: Density,
-    roles: Roles,
-    theta: Floats,
-    steps: Floats,
-    adaptation: Adaptation,
-    rng: np.random.Generator,
-) -> Pilot:
-    """It also moves `adaptation` to the sample's moments, repeating while they fit poorly."""
+def run_pilot(saem: Saem, theta: Floats) -> Pilot:
+    """It also moves the proposals to the sample's moments, repeating while they fit poorly."""
+    density, adaptation, steps = saem.density, saem.adaptation, saem.steps
     d = density.effects.size
     size = 2 ** int(np.ceil(np.log2(max(32, 3 * d * (d + 3)))))
     moves, still = np.diag(steps), np.zeros_like(theta)
     for attempt in range(5):
         version = density.version
-        sample = importance_sample(density, theta, adaptation, size, rng)
-        surface = Surface(density, roles, theta, sample)
+        sample = importance_sample(density, theta, adaptation, size, saem.rng)
+        surface = Surface(density, saem.roles, theta, sample)
         chunks, logps, log_weights, differences = [], [], [], []
         for chunk in sample:
             likelihood = surface.likelihood(chunk.psi, still)

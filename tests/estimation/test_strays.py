@@ -32,8 +32,7 @@ def fetched(model, psi, spread, everyone):
     point = starting_point(model, {"psi": psi, "mu": 0.0, "omega": 1.0}, rng)
     saem = Saem(Density(read_structure(model, ["psi"]), point), point, rng)
     saem.adaptation.covariance = np.eye(psi.shape[1]) * np.square(spread)[:, None]
-    pilot = run_pilot(saem.density, saem.roles, saem.theta, saem.steps, saem.adaptation, rng)
-    return fetch_strays(saem, pilot, everyone), saem
+    return fetch_strays(saem, run_pilot(saem, saem.theta), everyone), saem
 
 
 @pytest.mark.parametrize("subjects", [8, 60])
