@@ -22,25 +22,27 @@ if TYPE_CHECKING:
     from pymc_metamix.errors import SimulatorError as SimulatorError
     from pymc_metamix.errors import SimulatorWarning as SimulatorWarning
     from pymc_metamix.errors import StorageError as StorageError
-    from pymc_metamix.estimation.step_method import SubjectMetropolis as SubjectMetropolis
+    from pymc_metamix.estimation.iterations.step_method import (
+        SubjectMetropolis as SubjectMetropolis,
+    )
+    from pymc_metamix.fitting.check_emulator import check_emulator as check_emulator
+    from pymc_metamix.fitting.fit import fit as fit
+    from pymc_metamix.fitting.refine import refine as refine
+    from pymc_metamix.fitting.saem import saem as saem
+    from pymc_metamix.plots.against_data import plot_predictions as plot_predictions
+    from pymc_metamix.plots.convergence import plot_convergence as plot_convergence
+    from pymc_metamix.plots.intervals import plot_comparison as plot_comparison
+    from pymc_metamix.plots.leave_one_out import plot_emulator as plot_emulator
+    from pymc_metamix.plots.residual_panels import plot_residuals as plot_residuals
+    from pymc_metamix.plots.runs_by_stage import plot_design as plot_design
+    from pymc_metamix.plots.subject_curves import plot_individuals as plot_individuals
+    from pymc_metamix.plots.vpc import plot_vpc as plot_vpc
     from pymc_metamix.results.comparison import compare as compare
-    from pymc_metamix.results.fit import Fit as Fit
-    from pymc_metamix.results.plots.comparison import plot_comparison as plot_comparison
-    from pymc_metamix.results.plots.convergence import plot_convergence as plot_convergence
-    from pymc_metamix.results.plots.design import plot_design as plot_design
-    from pymc_metamix.results.plots.emulator import plot_emulator as plot_emulator
-    from pymc_metamix.results.plots.individuals import plot_individuals as plot_individuals
-    from pymc_metamix.results.plots.predictions import plot_predictions as plot_predictions
-    from pymc_metamix.results.plots.residuals import plot_residuals as plot_residuals
-    from pymc_metamix.results.plots.vpc import plot_vpc as plot_vpc
-    from pymc_metamix.simulation.command import CommandSimulator as CommandSimulator
-    from pymc_metamix.simulation.umbridge import UMBridgeSimulator as UMBridgeSimulator
-    from pymc_metamix.study.check import check_emulator as check_emulator
-    from pymc_metamix.study.fit import fit as fit
+    from pymc_metamix.results.result import Fit as Fit
+    from pymc_metamix.simulation.adapters.command import CommandSimulator as CommandSimulator
+    from pymc_metamix.simulation.adapters.umbridge import UMBridgeSimulator as UMBridgeSimulator
     from pymc_metamix.study.parameter import Parameter as Parameter
-    from pymc_metamix.study.refine import refine as refine
-    from pymc_metamix.study.saem import saem as saem
-    from pymc_metamix.study.tables.reading import read_data as read_data
+    from pymc_metamix.tables.reading import read_data as read_data
 
 __version__ = "0.1.0"
 
@@ -60,25 +62,25 @@ _HOMES = {
         "SimulatorWarning",
         "StorageError",
     ],
-    "estimation.step_method": ["SubjectMetropolis"],
+    "estimation.iterations.step_method": ["SubjectMetropolis"],
     "results.comparison": ["compare"],
-    "results.fit": ["Fit"],
-    "results.plots.comparison": ["plot_comparison"],
-    "results.plots.convergence": ["plot_convergence"],
-    "results.plots.design": ["plot_design"],
-    "results.plots.emulator": ["plot_emulator"],
-    "results.plots.individuals": ["plot_individuals"],
-    "results.plots.predictions": ["plot_predictions"],
-    "results.plots.residuals": ["plot_residuals"],
-    "results.plots.vpc": ["plot_vpc"],
-    "simulation.command": ["CommandSimulator"],
-    "simulation.umbridge": ["UMBridgeSimulator"],
-    "study.check": ["check_emulator"],
-    "study.fit": ["fit"],
+    "results.result": ["Fit"],
+    "plots.intervals": ["plot_comparison"],
+    "plots.convergence": ["plot_convergence"],
+    "plots.runs_by_stage": ["plot_design"],
+    "plots.leave_one_out": ["plot_emulator"],
+    "plots.subject_curves": ["plot_individuals"],
+    "plots.against_data": ["plot_predictions"],
+    "plots.residual_panels": ["plot_residuals"],
+    "plots.vpc": ["plot_vpc"],
+    "simulation.adapters.command": ["CommandSimulator"],
+    "simulation.adapters.umbridge": ["UMBridgeSimulator"],
+    "fitting.check_emulator": ["check_emulator"],
+    "fitting.fit": ["fit"],
     "study.parameter": ["Parameter"],
-    "study.refine": ["refine"],
-    "study.saem": ["saem"],
-    "study.tables.reading": ["read_data"],
+    "fitting.refine": ["refine"],
+    "fitting.saem": ["saem"],
+    "tables.reading": ["read_data"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 

@@ -14,6 +14,10 @@ settings.register_profile(
     database=None,
     suppress_health_check=[HealthCheck.too_slow],
 )
+# For a search: pytest -m hypothesis --hypothesis-profile=wide --hypothesis-seed=N
+settings.register_profile(
+    "wide", settings.get_profile("seeded"), derandomize=False, max_examples=1000
+)
 settings.load_profile("seeded")
 
 

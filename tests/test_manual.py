@@ -14,11 +14,11 @@ import pytest
 
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import simulate
+from pymc_metamix.diagnostics.bootstrap import Bootstrap
+from pymc_metamix.fitting.check_emulator import EmulatorCheck
 from pymc_metamix.results.comparison import Comparison
-from pymc_metamix.study.after.bootstrap import Bootstrap
-from pymc_metamix.study.check import EmulatorCheck
 from tests.public_data import assert_matches
-from tests.simulation.test_umbridge import url  # noqa: F401
+from tests.simulation.adapters.test_umbridge import url  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -16,11 +16,12 @@ from replication import STUDIES, SUBJECT
 from side_by_side import command_line, print_table
 
 import pymc_metamix as pmm
-from pymc_metamix.estimation.density import Density
-from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.schedule import Schedule
-from pymc_metamix.estimation.start import starting_point
-from pymc_metamix.estimation.structure import read_structure
+from pymc_metamix.emulator.bundle import bundle_of
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.estimation.model.density import Density
+from pymc_metamix.estimation.model.starting_point import starting_point
+from pymc_metamix.estimation.model.structure import read_structure
 from pymc_metamix.ops import loops
 from pymc_metamix.threads import one_blas_thread
 
@@ -42,7 +43,7 @@ def measure(name, recipe, repeats):
     model = study.model(data["y"], "intermediate", emulator)
     point = starting_point(model, study.initvals | {"mu": study.mean}, rng)
     saem = Saem(Density(read_structure(model, ["psi"]), point), point, rng, **SAEMS[recipe])
-    rows = SUBJECT, np.tile(np.arange(len(paper.TIMES)), paper.SUBJECTS), emulator._bundle.array
+    rows = SUBJECT, np.tile(np.arange(len(paper.TIMES)), paper.SUBJECTS), bundle_of(emulator).array
     calls = range(ITERATIONS * (saem.proposals + 1))
     work = {
         "iteration": lambda: saem.run(Schedule(ITERATIONS, 0)),

@@ -10,14 +10,15 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_metamix as pmm
-from pymc_metamix.estimation.density import Density
-from pymc_metamix.estimation.driver import Saem
-from pymc_metamix.estimation.finish import finish
-from pymc_metamix.estimation.structure import read_structure
+from pymc_metamix.emulator.bundle import bundle_of
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.likelihood.finish import finish
+from pymc_metamix.estimation.model.density import Density
+from pymc_metamix.estimation.model.structure import read_structure
+from pymc_metamix.fitting.options import checked_schedule
 from pymc_metamix.ops.black_box import BlackBox
-from pymc_metamix.study.design.sites import Sites
-from pymc_metamix.study.estimation import Estimation
-from pymc_metamix.study.options import checked_schedule
+from pymc_metamix.stages.estimator import Estimation
+from pymc_metamix.stages.sites import Sites
 from pymc_metamix.threads import one_blas_thread
 
 SUBJECT = np.repeat(np.arange(paper.SUBJECTS), len(paper.TIMES))
@@ -132,7 +133,7 @@ class LeanSaem:
             self._sites = Sites(self._density)
         self._density.substitute(self._model["data"], np.asarray(y))
         if emulator is not None:
-            self._sites.install(0, emulator._bundle)
+            self._sites.install(0, bundle_of(emulator))
         with one_blas_thread():
             rng = np.random.default_rng(seed)
             saem = Saem(self._density, self._point, rng, chains=chains, proposals=mcmc_steps)

@@ -1,1 +1,4 @@
-"""`EmulatedNormal`: the likelihood of observations under the three meta-models."""
+"""`EmulatedNormal`: the likelihood of observations under the three meta-models.
+
+Start at `emulated_normal.py`.
+"""

@@ -69,7 +69,7 @@ def _take(by_row: Any, slots: Any) -> TensorVariable:
 
 
 class CompleteRV(NormalNoiseRV):
-    """It has the methods of `estimation.coupling.CoupledLikelihood`."""
+    """It has the methods of `estimation.model.coupling.CoupledLikelihood`."""
 
     name = "emulated_complete_normal"
     extended_signature = (

@@ -8,12 +8,13 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_metamix.arguments import check_choice, numbers
 from pymc_metamix.distributions import complete
 from pymc_metamix.distributions.independent import IndependentNormal
-from pymc_metamix.emulator.checks import numbers
 from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import check_times
+from pymc_metamix.emulator.expressions import input_tensor, rows_at
 from pymc_metamix.errors import InputError
-from pymc_metamix.kriging.recipe import check_choice
 
 META_MODELS = ("simple", "intermediate", "complete")
 
@@ -64,21 +65,21 @@ class EmulatedNormal(Continuous):
             if not (sigma > 0).all():
                 raise InputError(f"sigma must be positive; got {sigma.min()}")
         if time is not None and (times := _known(time)) is not None:
-            emulator._timeline.check(numbers("time", times))
+            check_times(emulator, numbers("time", times))
         if subject is None:
             if meta_model == "complete":
                 raise InputError("The complete meta-model needs rows: pass subject= and time=")
             mean = emulator.mean(psi, time, output=output)
             variance = emulator.variance(psi, time, output=output)
         else:
-            psi = emulator._tensor(psi)
+            psi = input_tensor(emulator, psi)
             subject, time = _checked_rows(psi, subject, time, kwargs.get("shape"))
             index = _known(subject)
             if index is not None:
                 _check_sigma(sigma, len(index))
                 if meta_model == "complete" and index.max(initial=0) >= complete.MAX_SUBJECTS:
                     complete.check_size(int(index.max()) + 1, len(index))
-            rows = emulator._rows(psi, subject, time, output)
+            rows = rows_at(emulator, psi, subject, time, output)
             mean, variance = rows.mean, rows.variance
         if meta_model != "complete":
             variance = variance if meta_model == "intermediate" else np.float64(0.0)

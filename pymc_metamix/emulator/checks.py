@@ -1,34 +1,18 @@
 """Checks of the arguments from which an emulator is made or asked for predictions."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_metamix.arguments import numbers
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
 from pymc_metamix.simulation.runs import SINGLE
 
 # The name of a design's index.
 RUN = "run"
-
-
-def numbers(name: str, value: Any) -> Floats:
-    """A new array of floats."""
-    try:
-        if np.asarray(value).dtype.kind in "cmM":
-            raise TypeError("complex numbers, dates and durations do not convert safely")
-        return np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}") from None
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name}={value!r} must be a whole number, at least {least}")
-    return int(value)
 
 
 def checked_times(times: Any) -> Floats:

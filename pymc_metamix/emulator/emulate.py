@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_metamix.arguments import check_choice, whole_number
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator import checks
 from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.errors import SimulatorError, SimulatorWarning
 from pymc_metamix.kriging.designs import METHODS, space_filling
-from pymc_metamix.kriging.recipe import MAX_RUNS, Recipe, check_choice
+from pymc_metamix.kriging.recipe import MAX_RUNS, Recipe
 from pymc_metamix.progress import Reporter
 from pymc_metamix.seeds import generator
 from pymc_metamix.simulation.runner import Runner
@@ -39,7 +40,7 @@ def design(
     """
     names, box = checks.checked_bounds(bounds)
     check_choice("method", method, METHODS)
-    runs = checks.whole_number("runs", runs)
+    runs = whole_number("runs", runs)
     if runs > MAX_RUNS:
         Recipe().check_size(runs, len(names), 1)
     unit = space_filling(runs, len(names), method, generator(random_seed))
@@ -102,7 +103,7 @@ def emulate(
     recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
     times = np.unique(checks.checked_times(times))
     names, box = checks.checked_bounds(bounds)
-    recipe.check_size(checks.whole_number("runs", runs), len(names), len(times))
+    recipe.check_size(whole_number("runs", runs), len(names), len(times))
     check_signature(simulator, names)
     if cache is not None and random_seed is None:
         random_seed = 0  # The same call must ask for the same runs, or the cache is of no use.

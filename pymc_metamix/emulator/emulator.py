@@ -1,21 +1,22 @@
 """The frozen emulator."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
+from pymc_metamix.arguments import numbers
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator import checks
-from pymc_metamix.emulator.expressions import Bundle, Rows
-from pymc_metamix.emulator.timeline import Timeline
+from pymc_metamix.emulator.bundle import bundle_of
+from pymc_metamix.emulator.emulator_record import EmulatorRecord
+from pymc_metamix.emulator.expressions import broadcast_rows, paired
+from pymc_metamix.emulator.saving import load_emulator, save_emulator
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.block import Block
@@ -29,7 +30,7 @@ CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Emulator:
+class Emulator(EmulatorRecord):
     """A kriging emulator of a simulator's curves. Make one with `emulate` or `from_runs`.
 
     Attributes
@@ -54,22 +55,6 @@ class Emulator:
     >>> mean.round(4)
     array([0.6065, 0.3679, 0.1353])
     """
-
-    inputs: tuple[str, ...]
-    times: Floats
-    x: Floats
-    stage: Integers
-    bounds: Floats
-    failed: Floats
-    _values: dict[str, Floats]
-    _blocks: dict[str, list[Block]]
-    _recipe: Recipe = field(default_factory=Recipe)
-
-    def __post_init__(self) -> None:
-        for array in (self.times, self.x, self.stage, self.bounds, self.failed):
-            array.setflags(write=False)
-        for array in self._values.values():
-            array.setflags(write=False)
 
     @classmethod
     def from_runs(
@@ -114,11 +99,6 @@ class Emulator:
             bounds=np.column_stack([ends.min(axis=0), ends.max(axis=0)]),
             failed=self.failed,
         )
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """The outputs' names; empty for a simulator that returns one array."""
-        return tuple(name for name in self._values if name != SINGLE)
 
     @property
     def y(self) -> Floats | dict[str, Floats]:
@@ -166,7 +146,7 @@ class Emulator:
         if t is None:
             moments = self._curves(points, output).reshape(2, *x.shape[:-1], len(self.times))
             return moments[0], moments[1]
-        subject, times, shape = _paired(x.shape[:-1], checks.numbers("t", t))
+        subject, times, shape = paired(x.shape[:-1], numbers("t", t))
         index, weights, matrix = self._timeline.locate(times)
         if weights is not None:
             subject = np.repeat(subject, index.shape[1])
@@ -176,7 +156,7 @@ class Emulator:
             rows: Any = slice(None)
             if len(points) > CHUNK:
                 rows = np.flatnonzero((subject >= start) & (subject < start + CHUNK))
-            part = self._bundle.bank.predict(points[None], subject[rows], column[rows])
+            part = bundle_of(self).bank.predict(points[None], subject[rows], column[rows])
             mean[rows], variance[rows] = part.mean[0], part.variance[0]
         if weights is not None:
             mean, variance, _ = combine(
@@ -186,17 +166,17 @@ class Emulator:
 
     def mean(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
         """The mean of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
-        rows, shape = self._broadcast_rows(x, t, output)
+        rows, shape = broadcast_rows(self, x, t, output)
         return rows.mean.reshape(shape)
 
     def variance(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
         """The variance of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
-        rows, shape = self._broadcast_rows(x, t, output)
+        rows, shape = broadcast_rows(self, x, t, output)
         return rows.variance.reshape(shape)
 
     def covariance(self, x: Any, t: Any, *, output: str | None = None) -> TensorVariable:
         """The (n, n) kriging covariance of n paired rows, `x` (n, d) and `t` (n,)."""
-        rows, shape = self._broadcast_rows(x, t, output)
+        rows, shape = broadcast_rows(self, x, t, output)
         if len(shape) != 1:
             raise InputError("covariance takes paired rows: x of shape (n, d) and t of shape (n,)")
         return rows.covariance()
@@ -216,47 +196,18 @@ class Emulator:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the emulator to one file, which replaces an older one only once it is whole."""
-        from pymc_metamix.emulator.saving import save_emulator
-
         save_emulator(self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Emulator":
         """Read what `save` wrote. No code in the file is ever run."""
-        from pymc_metamix.emulator.saving import load_emulator
-
-        return load_emulator(path)
+        return load_emulator(cls, path)
 
     def __repr__(self) -> str:
         outputs = f", outputs={self.outputs}" if self.outputs else ""
         return (
             f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
         )
-
-    @cached_property
-    def _bundle(self) -> Bundle:
-        return Bundle([self])
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        return Timeline(self.times, lambda: np.vstack(list(self._values.values())))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_timeline"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
-
-    def _output(self, output: str | None) -> str:
-        if output is None and len(self._values) == 1:
-            return next(iter(self._values))
-        if output is None or output not in self._values:
-            way_out = (
-                f"pick one of {self.outputs}" if self.outputs else "this emulator has only one"
-            )
-            raise InputError(f"output={output!r} does not name an output; {way_out}")
-        return output
 
     def _curves(self, points: Floats, output: str | None) -> Floats:
         """(2, m, T): mean and variance. Whole curves need none of the bookkeeping of rows."""
@@ -266,78 +217,6 @@ class Emulator:
                 chunk = slice(start, start + CHUNK)
                 moments[:, chunk, block.columns] = block.predict(points[chunk])
         return moments
-
-    def _first_column(self, output: str | None) -> int:
-        return list(self._values).index(self._output(output)) * len(self.times)
-
-    def _tensor(self, x: Any) -> TensorVariable:
-        if isinstance(x, pd.DataFrame | pd.Series):
-            x = checks.input_array(x, self.inputs)
-        elif isinstance(x, Mapping):
-            if missing := [name for name in self.inputs if name not in x]:
-                raise InputError(f"x lacks the inputs {missing}; it has {list(x)}")
-            parts = [
-                x[n] if isinstance(x[n], Variable) else checks.numbers(n, x[n]) for n in self.inputs
-            ]
-            x = pt.stack(pt.broadcast_arrays(*map(pt.as_tensor, parts)), axis=-1)
-        x = pt.as_tensor(x)
-        checks.check_width(x.type.shape, self.inputs)
-        return x
-
-    def _rows(self, x: TensorVariable, subject: Any, t: Any, output: str | None) -> Rows:
-        """`x` is (N, d); `subject` and `t` are (R,), as arrays or tensors."""
-        if isinstance(t, Constant):
-            t = t.data
-        if isinstance(t, Variable):
-            index, weights, matrix = self._timeline.locate_tensor(pt.cast(t, "float64"))
-        else:
-            index, weights, matrix = self._timeline.locate(checks.numbers("t", t))
-            if weights is not None:
-                weights, matrix = pt.as_tensor(weights), pt.as_tensor(matrix)
-        column = pt.as_tensor(index + self._first_column(output))
-        return Rows(x, pt.as_tensor(subject), column, self._bundle.packed, weights, matrix)
-
-    def _broadcast_rows(self, x: Any, t: Any, output: str | None) -> tuple[Rows, tuple[Any, ...]]:
-        x = self._tensor(x)
-        if t is None:
-            x, t = x[..., None, :], self.times
-        if isinstance(t, Constant):
-            t = t.data
-        if not isinstance(t, Variable):
-            t = checks.numbers("t", t)
-        points = x if x.ndim == 2 else x.reshape((-1, len(self.inputs)))
-        leading = x.type.shape[:-1]
-        if not isinstance(t, Variable) and None not in leading:
-            subject, times, shape = _paired(leading, t)
-            return self._rows(points, subject, times, output), shape
-
-        sizes = [x.shape[i] if size is None else size for i, size in enumerate(leading)]
-        subject = pt.arange(points.shape[0]).reshape(sizes, ndim=len(sizes))
-        if isinstance(t, Variable):
-            subject, times = pt.broadcast_arrays(subject, t)
-            return self._rows(points, subject.ravel(), times.ravel(), output), tuple(subject.shape)
-        # The times are known though the number of points is not: locate them now, spread later.
-        subject, pick = pt.broadcast_arrays(subject, np.arange(t.size).reshape(t.shape))
-        rows = self._rows(points, subject.ravel(), t.ravel(), output)
-        column, weights, matrix = (
-            None if part is None else part[pick.ravel()]
-            for part in (rows.column, rows.weights, rows.matrix)
-        )
-        return Rows(points, rows.subject, column, rows.packed, weights, matrix), tuple(
-            subject.shape
-        )
-
-
-def _paired(leading: tuple[int, ...], t: Floats) -> tuple[Integers, Floats, tuple[int, ...]]:
-    """Each row's point and time, and the rows' shape."""
-    try:
-        subject, times = np.broadcast_arrays(np.arange(int(np.prod(leading))).reshape(leading), t)
-    except ValueError:
-        raise InputError(
-            f"t of shape {t.shape} does not broadcast against the {leading} points of x; "
-            "for every point at every time, pass x[:, None]"
-        ) from None
-    return subject.ravel(), times.ravel(), subject.shape
 
 
 def trained(

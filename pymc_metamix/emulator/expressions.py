@@ -1,67 +1,27 @@
 """Predictions at rows as PyTensor expressions."""
 
-import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-import pytensor
+import pandas as pd
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor import TensorVariable
 
-from pymc_metamix.arrays import Floats
-from pymc_metamix.compat import NEW
-from pymc_metamix.kriging.bank import Bank
+from pymc_metamix.arguments import numbers
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.emulator import checks
+from pymc_metamix.emulator.bundle import bundle_of
+from pymc_metamix.emulator.emulator_record import EmulatorRecord
+from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.transforms import squared_stretch
 from pymc_metamix.ops.correlation import KrigingCorrelation
 from pymc_metamix.ops.moments import KrigingMoments
-from pymc_metamix.ops.packing import column_facts, pack
-from pymc_metamix.ops.sealed import sealed
-
-if TYPE_CHECKING:
-    from pymc_metamix.emulator.emulator import Emulator
-
-
-class Bundle:
-    """Emulators with the same inputs, their columns numbered on from one to the next."""
-
-    def __init__(self, emulators: Sequence["Emulator"]) -> None:
-        self.emulators = tuple(emulators)
-        sizes = [len(e.times) * len(e._values) for e in emulators]
-        self.offsets = np.cumsum([0, *sizes[:-1]])
-
-    def first_column(self, emulator: Any, output: str) -> Any:
-        """The column of an output's first time, for one emulator or an array of them."""
-        position = list(self.emulators[0]._values).index(output)
-        return (self.offsets + position * np.array([len(e.times) for e in self.emulators]))[
-            emulator
-        ]
-
-    @cached_property
-    def bank(self) -> Bank:
-        return Bank(
-            [
-                replace(block, columns=block.columns + offset + position * len(emulator.times))
-                for emulator, offset in zip(self.emulators, self.offsets, strict=True)
-                for position, blocks in enumerate(emulator._blocks.values())
-                for block in blocks
-            ]
-        )
-
-    @cached_property
-    def array(self) -> Floats:
-        return pack(self.bank, lasting=True)
-
-    @cached_property
-    def packed(self) -> TensorVariable:
-        """Shared rather than constant: compiled code then does not depend on the emulator."""
-        # nutpie tells shared variables apart by name.
-        variable = pytensor.shared(self.array, f"emulator_{os.urandom(6).hex()}", borrow=True)
-        variable.tag.bundle = self
-        return variable if NEW else sealed(variable)
+from pymc_metamix.ops.packing import column_facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,3 +109,77 @@ def shared_covariance(
     others = (pt.eq(column[:, :, None, None], column) * loading).sum(axis=-1)
     terms = gather(pair[:, None, :] + block[:, :, None] * size**2) * others * loading[:, :, None]
     return terms.sum(axis=1)
+
+
+def input_tensor(emulator: EmulatorRecord, x: Any) -> TensorVariable:
+    if isinstance(x, pd.DataFrame | pd.Series):
+        x = checks.input_array(x, emulator.inputs)
+    elif isinstance(x, Mapping):
+        if missing := [name for name in emulator.inputs if name not in x]:
+            raise InputError(f"x lacks the inputs {missing}; it has {list(x)}")
+        parts = [x[n] if isinstance(x[n], Variable) else numbers(n, x[n]) for n in emulator.inputs]
+        x = pt.stack(pt.broadcast_arrays(*map(pt.as_tensor, parts)), axis=-1)
+    x = pt.as_tensor(x)
+    checks.check_width(x.type.shape, emulator.inputs)
+    return x
+
+
+def rows_at(
+    emulator: EmulatorRecord, x: TensorVariable, subject: Any, t: Any, output: str | None
+) -> Rows:
+    """`x` is (N, d); `subject` and `t` are (R,), as arrays or tensors."""
+    if isinstance(t, Constant):
+        t = t.data
+    if isinstance(t, Variable):
+        index, weights, matrix = emulator._timeline.locate_tensor(pt.cast(t, "float64"))
+    else:
+        index, weights, matrix = emulator._timeline.locate(numbers("t", t))
+        if weights is not None:
+            weights, matrix = pt.as_tensor(weights), pt.as_tensor(matrix)
+    column = pt.as_tensor(index + emulator._first_column(output))
+    return Rows(x, pt.as_tensor(subject), column, bundle_of(emulator).packed, weights, matrix)
+
+
+def broadcast_rows(
+    emulator: EmulatorRecord, x: Any, t: Any, output: str | None
+) -> tuple[Rows, tuple[Any, ...]]:
+    x = input_tensor(emulator, x)
+    if t is None:
+        x, t = x[..., None, :], emulator.times
+    if isinstance(t, Constant):
+        t = t.data
+    if not isinstance(t, Variable):
+        t = numbers("t", t)
+    points = x if x.ndim == 2 else x.reshape((-1, len(emulator.inputs)))
+    leading = x.type.shape[:-1]
+    if not isinstance(t, Variable) and None not in leading:
+        subject, times, shape = paired(leading, t)
+        return rows_at(emulator, points, subject, times, output), shape
+
+    sizes = [x.shape[i] if size is None else size for i, size in enumerate(leading)]
+    subject = pt.arange(points.shape[0]).reshape(sizes, ndim=len(sizes))
+    if isinstance(t, Variable):
+        subject, times = pt.broadcast_arrays(subject, t)
+        return rows_at(emulator, points, subject.ravel(), times.ravel(), output), tuple(
+            subject.shape
+        )
+    # The times are known though the number of points is not: locate them now, spread later.
+    subject, pick = pt.broadcast_arrays(subject, np.arange(t.size).reshape(t.shape))
+    rows = rows_at(emulator, points, subject.ravel(), t.ravel(), output)
+    column, weights, matrix = (
+        None if part is None else part[pick.ravel()]
+        for part in (rows.column, rows.weights, rows.matrix)
+    )
+    return Rows(points, rows.subject, column, rows.packed, weights, matrix), tuple(subject.shape)
+
+
+def paired(leading: tuple[int, ...], t: Floats) -> tuple[Integers, Floats, tuple[int, ...]]:
+    """Each row's point and time, and the rows' shape."""
+    try:
+        subject, times = np.broadcast_arrays(np.arange(int(np.prod(leading))).reshape(leading), t)
+    except ValueError:
+        raise InputError(
+            f"t of shape {t.shape} does not broadcast against the {leading} points of x; "
+            "for every point at every time, pass x[:, None]"
+        ) from None
+    return subject.ravel(), times.ravel(), subject.shape

@@ -1,13 +1,14 @@
 """An emulator as the content of an archive. docs/formats.md describes it."""
 
 from dataclasses import asdict
+from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from pymc_metamix.archive import read_archive, write_archive
-from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import E, EmulatorRecord
 from pymc_metamix.kriging.block import Block, Hyperparameters
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.recipe import Recipe
@@ -19,15 +20,15 @@ _HYPER = ("kernel", "degree", "lengths", "nugget", "warp")
 _BLOCK = ("columns", "runs", "centre", "points", "whitener", "weights", "variance")
 
 
-def save_emulator(emulator: Emulator, path: str | PathLike[str]) -> None:
+def save_emulator(emulator: EmulatorRecord, path: str | PathLike[str]) -> None:
     write_archive(path, "emulator", VERSION, emulator_content(emulator))
 
 
-def load_emulator(path: str | PathLike[str]) -> Emulator:
-    return read_archive(path, "emulator", VERSION, emulator_from)
+def load_emulator(kind: type[E], path: str | PathLike[str]) -> E:
+    return read_archive(path, "emulator", VERSION, partial(emulator_from, kind))
 
 
-def emulator_content(emulator: Emulator) -> dict[str, Any]:
+def emulator_content(emulator: EmulatorRecord) -> dict[str, Any]:
     return {
         "inputs": emulator.inputs,
         **{name: getattr(emulator, name) for name in _ARRAYS},
@@ -47,13 +48,13 @@ def emulator_content(emulator: Emulator) -> dict[str, Any]:
     }
 
 
-def emulator_from(content: dict[str, Any]) -> Emulator:
+def emulator_from(kind: type[E], content: dict[str, Any]) -> E:
     def block(entry: dict[str, Any]) -> Block:
         hyper = Hyperparameters(**{name: entry[name] for name in _HYPER})
         return Block(hyper, **{name: entry[name] for name in _BLOCK})
 
     outputs = content["outputs"]
-    emulator = Emulator(
+    emulator = kind(
         inputs=tuple(content["inputs"]),
         **{name: content[name] for name in _ARRAYS},
         _values={output["name"]: output["y"] for output in outputs},
@@ -64,7 +65,7 @@ def emulator_from(content: dict[str, Any]) -> Emulator:
     return emulator
 
 
-def _check_shapes(emulator: Emulator) -> None:
+def _check_shapes(emulator: EmulatorRecord) -> None:
     """The compiled loops trust these sizes."""
     d = len(emulator.inputs)
     for blocks in emulator._blocks.values():

@@ -1,1 +1,5 @@
-"""SAEM on any PyMC model. Nothing here knows about kriging."""
+"""SAEM on any PyMC model. Nothing here knows about kriging.
+
+`model` reads the model, `iterations` is SAEM itself, and `likelihood` is what follows it. Start at
+`iterations/driver.py`.
+"""

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.kernels import correlation
-from pymc_metamix.kriging.likelihood import whitening
+from pymc_metamix.kriging.profile import whitening
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch, to_latent
 from pymc_metamix.kriging.trends import basis
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_metamix.arguments import check_choice
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.trends import TRENDS, trend_size
@@ -15,11 +16,6 @@ TRANSFORMS = ("auto", "identity", "asinh")
 MAX_RUNS = 5_000
 MAX_INPUTS = 40
 MAX_VALUES = 50_000_000
-
-
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known; use one of {', '.join(choices)}")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.block import Block, Hyperparameters, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
-from pymc_metamix.kriging.likelihood import Profile, least_nugget, maximise, maximise_nugget
+from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.transforms import to_latent
 from pymc_metamix.threads import one_blas_thread

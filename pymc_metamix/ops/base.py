@@ -1,12 +1,8 @@
-"""What the kriging Ops share: batching, and loading their Numba and JAX forms when needed."""
+"""What the kriging Ops share: batching."""
 
-import sys
-from importlib import import_module
 from typing import Any
 
-from pytensor.compile import optdb
 from pytensor.graph.replace import _vectorize_node
-from pytensor.graph.rewriting.basic import GraphRewriter
 from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from pymc_metamix.compat import DifferentiableOp
@@ -18,15 +14,6 @@ class KrigingOp(DifferentiableOp):
     __props__: tuple[str, ...] = ()
     batched = 1
 
-    def __init__(self) -> None:
-        import_module("pymc_metamix.ops.numba_form")
-        if "pytensor.link.jax.dispatch" in sys.modules:
-            import_module("pymc_metamix.ops.jax_form")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Through __init__, so that a spawned process finds the forms too.
-        return type(self), tuple(getattr(self, name) for name in self.__props__)
-
 
 @_vectorize_node.register(KrigingOp)
 def _vectorize(op: KrigingOp, node: Any, *inputs: Any) -> Any:
@@ -34,14 +21,3 @@ def _vectorize(op: KrigingOp, node: Any, *inputs: Any) -> Any:
     if any(extra[op.batched :]):
         return vectorize_node_fallback(op, node, *inputs)
     return op.make_node(*inputs)
-
-
-class _LoadJaxForms(GraphRewriter):
-    """JAX is optional and slow to import, so its forms wait until a graph is compiled for it."""
-
-    def apply(self, fgraph: Any) -> None:
-        if any(isinstance(node.op, KrigingOp) for node in fgraph.apply_nodes):
-            import_module("pymc_metamix.ops.jax_form")
-
-
-optdb.register("metamix_jax_forms", _LoadJaxForms(), "jax", position=100)

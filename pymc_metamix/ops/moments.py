@@ -27,7 +27,6 @@ class KrigingMoments(KrigingOp):
     __props__ = ("variance", "jacobian")
 
     def __init__(self, variance: bool = True, jacobian: bool = True) -> None:
-        super().__init__()
         self.variance, self.jacobian = variance, jacobian
         # Positions in `Moments` of this Op's outputs.
         self.kept = [i for i, on in enumerate((1, variance, jacobian, variance & jacobian)) if on]

@@ -1,1 +1,4 @@
-"""What a fit returns: its tables, its ArviZ form and its plots."""
+"""`Fit`, its printed forms, and comparisons of fits.
+
+Start at `result.py`.
+"""

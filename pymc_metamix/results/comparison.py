@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from itertools import combinations
 from textwrap import fill
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,12 @@ import pandas as pd
 from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets, mixing
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
-from pymc_metamix.estimation.estimates import element_labels
-from pymc_metamix.results.fit import Fit
+from pymc_metamix.estimation.likelihood.estimates import element_labels
 from pymc_metamix.results.likelihood_ratio import checked_pairs, nested_tests, same_data
 from pymc_metamix.results.notes import Notes
-
-if TYPE_CHECKING:
-    from pymc_metamix.study.specification import Study
+from pymc_metamix.results.result import Fit
+from pymc_metamix.storage.fit_record import details_of, study_of
+from pymc_metamix.study.specification import Study
 
 LARGEST_R_HAT = 1.05
 
@@ -236,7 +235,7 @@ def _diagnostics(name: str, draws: list[Floats], groups: Any, notes: Notes) -> l
 
 
 def _likelihood(fit: Fit) -> list[Any]:
-    details = fit._details
+    details = details_of(fit)
     errors = details.loglik_error, details.loglik_shift
     return [details.parameters, fit.loglik, *errors, fit.aic, fit.bic, fit.converged]
 
@@ -246,7 +245,7 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
     for name, fit in fits.items():
         if not fit.converged:
             notes.add(f"{name!r} has not converged; print it to see why.", ConvergenceWarning)
-        if fit._details.use_priors:
+        if details_of(fit).use_priors:
             notes.add(f"{name!r} is a posterior mode, so its log-likelihood is not the maximum.")
     for a, b in combinations(named, 2):
         if not same_data(named[a], named[b]):
@@ -255,7 +254,7 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
                 "and BIC cannot be compared.",
                 MetamixWarning,
             )
-    studies = {name: fit._study.study for name, fit in fits.items() if fit._study}
+    studies = {name: own.study for name, fit in fits.items() if (own := study_of(fit))}
     for (a, one), (b, other) in combinations(studies.items(), 2):
         for name, parameter in one.parameters.items():
             if other.parameters.get(name, parameter).scale != parameter.scale:
@@ -264,5 +263,5 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
             notes.add(f"In one of {a!r} and {b!r}, sigma is that of the data's logarithm.")
 
 
-def _exponential(study: "Study") -> set[str]:
+def _exponential(study: Study) -> set[str]:
     return {output for output, error in study.errors.items() if error == "exponential"}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -10,26 +10,25 @@ from scipy import stats
 from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
-from pymc_metamix.results.fit import Fit
 from pymc_metamix.results.notes import Notes
+from pymc_metamix.results.result import Fit
+from pymc_metamix.simulation.cache.fingerprint import fingerprint
 from pymc_metamix.simulation.events import contents
-from pymc_metamix.simulation.fingerprint import fingerprint
-
-if TYPE_CHECKING:
-    from pymc_metamix.study.specification import Study
+from pymc_metamix.storage.fit_record import details_of, study_of
+from pymc_metamix.study.specification import Study
 
 
 def same_data(one: Any, other: Any) -> bool:
     if isinstance(one, Fit) and isinstance(other, Fit):
-        if one._details.subjects != other._details.subjects:
+        if details_of(one).subjects != details_of(other).subjects:
             return False
-        if one._study and other._study:
-            return _recorded(one._study.study) == _recorded(other._study.study)
+        if (first := study_of(one)) and (second := study_of(other)):
+            return _recorded(first.study) == _recorded(second.study)
     ours, theirs = _observed(one), _observed(other)
     return ours is None or theirs is None or np.array_equal(ours, theirs, equal_nan=True)
 
 
-def _recorded(study: "Study") -> list[Any]:
+def _recorded(study: Study) -> list[Any]:
     """Each subject's values and their censoring, whatever the labels and the unit of time."""
     subjects: dict[int, list[Any]] = {}
     for rows in study.dataset.observations.values():
@@ -64,9 +63,9 @@ def nested_tests(
     fits: Mapping[str, Fit], declared: Sequence[tuple[str, str]], notes: Notes
 ) -> dict[tuple[str, str], list[Any]]:
     tests = {}
-    for a, b in combinations(sorted(fits, key=lambda name: fits[name]._details.parameters), 2):
+    for a, b in combinations(sorted(fits, key=lambda name: details_of(fits[name]).parameters), 2):
         null, alternative = fits[a], fits[b]
-        if null._details.parameters == alternative._details.parameters:
+        if details_of(null).parameters == details_of(alternative).parameters:
             continue
         pair = f"{a!r} against {b!r}"
         if obstacle := _obstacle(null, alternative):
@@ -80,29 +79,29 @@ def nested_tests(
         if doubt:
             notes.add(f"The test of {pair} needs nested models, but {doubt}.", MetamixWarning)
         if not unknown and any(
-            f._study and f._study.simulator is None for f in (null, alternative)
+            own and own.simulator is None for own in map(study_of, (null, alternative))
         ):
             notes.add(f"The test of {pair} takes a loaded fit to have the other's simulator.")
         tests[a, b] = _test(null, alternative, pair, notes)
     return tests
 
 
-def _studies(*fits: Fit) -> list["Study"]:
-    return [fit._study.study for fit in fits if fit._study]
+def _studies(*fits: Fit) -> list[Study]:
+    return [own.study for own in map(study_of, fits) if own]
 
 
 def _effects_per_subject(fit: Fit) -> int:
     posterior = datasets(fit.idata)["posterior"]
-    return sum(int(np.prod(posterior[name].shape[3:])) for name in fit._details.effects)
+    return sum(int(np.prod(posterior[name].shape[3:])) for name in details_of(fit).effects)
 
 
 def _obstacle(null: Fit, alternative: Fit) -> str | None:
     """Why there can be no test, whatever the user knows."""
     if not same_data(null, alternative):
         return "they were fitted to different data"
-    if null._details.use_priors or alternative._details.use_priors:
+    if details_of(null).use_priors or details_of(alternative).use_priors:
         return "a fit with use_priors=True does not maximise the likelihood"
-    if null._details.parameters >= alternative._details.parameters:
+    if details_of(null).parameters >= details_of(alternative).parameters:
         return "the first has no fewer parameters than the second"
     if _effects_per_subject(null) > _effects_per_subject(alternative):
         return "they are not nested, since the first has more random effects"
@@ -113,9 +112,10 @@ def _obstacle(null: Fit, alternative: Fit) -> str | None:
 
 
 def _error_pairs(null: Fit, alternative: Fit) -> list[tuple[str, str]]:
-    if not (null._study and alternative._study):
+    one, other = study_of(null), study_of(alternative)
+    if not (one and other):
         return []
-    ours, theirs = null._study.study.errors, alternative._study.study.errors
+    ours, theirs = one.study.errors, other.study.errors
     if ours.keys() == theirs.keys():
         return [(error, theirs[output]) for output, error in ours.items()]
     return list(zip(ours.values(), theirs.values(), strict=False))
@@ -123,9 +123,9 @@ def _error_pairs(null: Fit, alternative: Fit) -> list[tuple[str, str]]:
 
 def _unknown(null: Fit, alternative: Fit) -> str | None:
     """Why only the user can tell whether they are nested."""
-    if not (null._study and alternative._study):
+    ours, theirs = study_of(null), study_of(alternative)
+    if not (ours and theirs):
         return "a hand-written model's structure is not known"
-    ours, theirs = null._study, alternative._study
     differ = ours.study.parameters.keys() != theirs.study.parameters.keys()
     if not differ and ours.simulator is not None and theirs.simulator is not None:
         old, new = fingerprint(ours.simulator), fingerprint(theirs.simulator)
@@ -133,7 +133,7 @@ def _unknown(null: Fit, alternative: Fit) -> str | None:
     return "their simulators differ" if differ else None
 
 
-def _doubt(null: "Study", alternative: "Study") -> str | None:
+def _doubt(null: Study, alternative: Study) -> str | None:
     """What the first has that the second lacks, when both have one simulator."""
     if _given(null) != _given(alternative):
         return "their times, inputs or events differ"
@@ -160,7 +160,7 @@ def _doubt(null: "Study", alternative: "Study") -> str | None:
     return None
 
 
-def _given(study: "Study") -> list[Any]:
+def _given(study: Study) -> list[Any]:
     """What the table gives the simulator."""
     dataset = study.dataset
     return [
@@ -172,7 +172,7 @@ def _given(study: "Study") -> list[Any]:
 
 
 def _test(null: Fit, alternative: Fit, pair: str, notes: Notes) -> list[Any]:
-    ours, theirs = null._details, alternative._details
+    ours, theirs = details_of(null), details_of(alternative)
     df = theirs.parameters - ours.parameters
     boundary = _effects_per_subject(alternative) - _effects_per_subject(null)
     boundary += sum(one != other for one, other in _error_pairs(null, alternative))

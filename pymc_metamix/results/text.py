@@ -2,35 +2,34 @@
 
 from html import escape
 from textwrap import fill
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pymc_metamix.compat import datasets, mixing
-
-if TYPE_CHECKING:
-    from pymc_metamix.results.fit import Fit
+from pymc_metamix.storage.fit_record import FitRecord, details_of, study_of
 
 # R-hat and ESS are shown for no more of the random effects' elements than this.
 DIAGNOSED = 60
 
 
-def as_text(fit: "Fit") -> str:
+def as_text(fit: FitRecord) -> str:
     tables = [table.to_string() for table in _tables(fit)]
-    problems = [fill(f"Warning: {p}", 100, subsequent_indent="  ") for p in fit._details.problems]
+    problems = [
+        fill(f"Warning: {p}", 100, subsequent_indent="  ") for p in details_of(fit).problems
+    ]
     return "\n\n".join(["\n".join(_header(fit)), *tables, *problems])
 
 
-def as_html(fit: "Fit") -> str:
+def as_html(fit: FitRecord) -> str:
     header = "<br>".join(map(escape, _header(fit)))
     tables = "".join(table.to_html(border=0, escape=True) for table in _tables(fit))
-    problems = "".join(f"<p><b>Warning:</b> {escape(p)}</p>" for p in fit._details.problems)
+    problems = "".join(f"<p><b>Warning:</b> {escape(p)}</p>" for p in details_of(fit).problems)
     return f"<div><p>{header}</p>{tables}{problems}</div>"
 
 
-def _header(fit: "Fit") -> list[str]:
-    details, study = fit._details, fit._study
+def _header(fit: FitRecord) -> list[str]:
+    details, study = details_of(fit), study_of(fit)
     what = "Marginal posterior mode" if details.use_priors else "Maximum likelihood"
     kind = {None: "", "exact": ", exact model"}.get(
         details.meta_model, f", {details.meta_model} meta-model"
@@ -88,14 +87,14 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def _tables(fit: "Fit") -> list[pd.DataFrame]:
+def _tables(fit: FitRecord) -> list[pd.DataFrame]:
     shown = fit.estimates.map(_number)
     if fit.emulator is not None:
         shown["emulation error"] = fit.emulation_error.map("{:.3f}".format)
     shown.loc[fit.estimates["se"] == 0, shown.columns[1:]] = ["fixed"] + [""] * (shown.shape[1] - 2)
-    if fit._study is None:
+    if (fitted := study_of(fit)) is None:
         return [shown]
-    return [shown, fit._study.typical_values(fit.estimates).map(_number).replace("NaN", "")]
+    return [shown, fitted.typical_values(fit.estimates).map(_number).replace("NaN", "")]
 
 
 def _number(value: float) -> str:

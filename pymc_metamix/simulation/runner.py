@@ -11,15 +11,15 @@ from typing import Any, Self
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.attempt import Outcome, Returned, attempt
-from pymc_metamix.simulation.cache import Cache
-from pymc_metamix.simulation.executors import Borrowed
-from pymc_metamix.simulation.fingerprint import fingerprint
+from pymc_metamix.simulation.cache.database import Cache
+from pymc_metamix.simulation.cache.fingerprint import fingerprint
+from pymc_metamix.simulation.cache.reuse import Reuse
 from pymc_metamix.simulation.outputs import judge
-from pymc_metamix.simulation.packing import pack
-from pymc_metamix.simulation.processes import Processes
-from pymc_metamix.simulation.reuse import Reuse
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.simulation.signature import check_callable
+from pymc_metamix.simulation.workers.executors import Borrowed
+from pymc_metamix.simulation.workers.pickling import pack
+from pymc_metamix.simulation.workers.processes import Processes
 
 PATIENCE = 8
 """A simulator that has never succeeded is given up after this many failures."""

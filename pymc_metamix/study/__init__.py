@@ -1,1 +1,4 @@
-"""From a table to a fit: the data, the model built from it, and the design."""
+"""The mixed model of a table: its parameters, starts, calls of the simulator and `pm.Model`.
+
+Start at `specification.py`, then `pymc_model.py`.
+"""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
+from pymc_metamix.arguments import check_choice
 from pymc_metamix.errors import InputError
-from pymc_metamix.kriging.recipe import check_choice
 
 _RANGES = {"log": (0.0, np.inf), "identity": (-np.inf, np.inf), "logit": (0.0, 1.0)}
 

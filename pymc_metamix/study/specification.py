@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_metamix.arguments import check_choice
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
-from pymc_metamix.kriging.recipe import check_choice
 from pymc_metamix.study.parameter import Parameter
-from pymc_metamix.study.tables.dataset import Dataset
+from pymc_metamix.tables.dataset import Dataset
 
 ERRORS = ("additive", "proportional", "combined", "exponential")
 META_MODELS = ("simple", "intermediate", "complete", "exact")
@@ -112,6 +112,20 @@ class Study:
             for outputs in [self.outputs_with(name)]
         )
         return np.hypot(sigma, proportional * prediction)
+
+    def with_fixed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A held mean has its row too, with a standard error of 0."""
+        means = [f"mu[{name}]" for name in self.parameters]
+        table = table.reindex(means + [label for label in table.index if label not in means])
+        for label, parameter in zip(means, self.parameters.values(), strict=True):
+            if parameter.fixed:
+                table.loc[label] = [
+                    parameter._location,
+                    0.0,
+                    parameter._location,
+                    parameter._location,
+                ]
+        return table
 
 
 def is_categorical(values: pd.Series) -> bool:

@@ -11,6 +11,7 @@ from scipy import stats
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import PAPER_RECIPE, TIMES
 from pymc_metamix.distributions import complete, independent
+from pymc_metamix.emulator.expressions import rows_at
 from tests.distributions.rows import BETWEEN, META_MODELS, OWN, PSI, SUBJECT, dense, observations
 from tests.emulator.made import curves, first_order, inside, rough, two_outputs
 from tests.kriging.dense import differences
@@ -28,7 +29,7 @@ def distribution(meta_model, psi=PSI, emulator=None, **options):
 
 def on_log_scale(meta_model, psi, time, sigma):
     """As `pmm.fit` builds it for error="exponential"."""
-    rows = rough()._rows(pt.as_tensor(psi), SUBJECT, time, None)
+    rows = rows_at(rough(), pt.as_tensor(psi), SUBJECT, time, None)
     mean, stretch = pt.log(rows.mean), 1.0 / rows.mean
     if meta_model == "complete":
         parameters = complete.complete_parameters(rows, mean, stretch, sigma)

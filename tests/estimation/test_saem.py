@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_metamix as pmm
 from pymc_metamix.compat import datasets
-from pymc_metamix.estimation import graphs
+from pymc_metamix.estimation.model import graphs
 from tests.public_data import assert_matches
 from tests.quadrature import assert_agrees, integrate, maximise
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import FIRST_ORDER_MEAN, PAPER_RECIPE, TIMES
+from pymc_metamix.emulator.bundle import bundle_of
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.trends import TRENDS
@@ -44,7 +45,7 @@ def test_interpolates_its_runs(problem):
 def test_covariance_is_positive_semidefinite(problem):
     x, y, new, options = problem
     points = np.vstack([new, new[:2], x[:3], 5 * new])
-    for block in from_runs(x, y, THREE, **options)._bundle.bank.blocks:
+    for block in bundle_of(from_runs(x, y, THREE, **options)).bank.blocks:
         assert np.linalg.eigvalsh(block.remaining_between(points, points)).min() > -1e-12
 
 
@@ -160,7 +161,7 @@ def test_noise_is_estimated_and_smoothed():
         return np.sin(3 * x[:, :1] + THREE * x[:, 1:])
 
     emulator = from_runs(x, truth(x) + rng.normal(0, 0.05, (120, 3)), THREE, transform="identity")
-    (block,) = emulator._bundle.bank.blocks
+    (block,) = bundle_of(emulator).bank.blocks
     assert_allclose(np.sqrt(block.hyper.nugget * block.variance), 0.05, rtol=0.3)
     assert np.sqrt(np.mean((emulator.predict(new)[0] - truth(new)) ** 2)) < 0.03
     assert (first_order().hyperparameters["nugget"] < 1e-9).all()

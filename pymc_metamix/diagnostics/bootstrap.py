@@ -1,0 +1,166 @@
+"""The parametric bootstrap: simulate the study, and estimate again on the same emulators."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.caution import caution
+from pymc_metamix.diagnostics.censoring import censor
+from pymc_metamix.diagnostics.cohort import Cohort
+from pymc_metamix.diagnostics.curves import Curves, Simulator
+from pymc_metamix.diagnostics.error_model import Noise
+from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.errors import ConvergenceWarning, MetamixError, SimulatorWarning
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.estimation.model.density import Density
+from pymc_metamix.estimation.model.structure import read_structure
+from pymc_metamix.progress import Reporter
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.stages.estimator import Estimation
+from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
+from pymc_metamix.study.specification import Study, specify
+from pymc_metamix.threads import one_blas_thread
+
+# In the exact model every draw is a run, so an iteration makes only about this many.
+EXACT_DRAWS = 36
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """What `Fit.bootstrap` returns.
+
+    Attributes
+    ----------
+    summary
+        By the fit's labels: its `estimate`, and the replicates' `bias`, `se` and 95% percentile
+        interval, `lower` to `upper`. Unconverged replicates count, since leaving out the hard
+        ones would narrow the interval.
+    estimates
+        One row for each replicate; NaN for one that failed.
+    status
+        By replicate: "converged", "unconverged", or "failed: " and why.
+    """
+
+    summary: pd.DataFrame
+    estimates: pd.DataFrame
+    status: pd.Series
+
+    def __repr__(self) -> str:
+        table = self.summary.to_string(float_format="{:.4g}".format)
+        return f"Parametric bootstrap: {_tally(self.status)}\n\n{table}"
+
+
+def bootstrap(
+    fitted: FittedStudy,
+    estimate: pd.Series,
+    replicates: int,
+    simulator: Simulator | None,
+    rng: np.random.Generator,
+    progressbar: bool,
+) -> Bootstrap:
+    cohort = Cohort.observed(fitted.study)
+    curves = Curves(fitted, cohort, simulator, refitted=True)
+    x, noiseless = draw_population(curves, replicates, rng)
+    values, flags = censor(cohort, Noise(fitted, cohort.output).add(noiseless, rng))
+    rows, status = [], []
+    with ExitStack() as stack:
+        reporter = stack.enter_context(Reporter(progressbar))
+        stack.enter_context(one_blas_thread())
+        source: Bundle | ExactCurves
+        if curves.exact and curves.simulator is not None:
+            runner = stack.enter_context(
+                Runner(curves.simulator, outputs=list(cohort.study.errors))
+            )
+            source = ExactCurves(fitted.space, runner)
+        else:
+            source = Bundle(fitted.emulators)
+        for k, seed in enumerate(rng.integers(2**63, size=replicates)):
+            reporter.show("Bootstrap", k, replicates)
+            try:
+                study = _with_data(cohort, values[k], flags[k])
+                found, settled = _estimate(fitted, study, source, x[k], np.random.default_rng(seed))
+            except (MetamixError, np.linalg.LinAlgError) as error:
+                rows.append(estimate * np.nan)
+                status.append(f"failed: {error}")
+            else:
+                # What was held, and so has no new estimate, keeps its value.
+                rows.append(pd.Series(estimate.to_dict() | found))
+                status.append("converged" if settled else "unconverged")
+        reporter.show("Bootstrap", replicates, replicates)
+
+    index = pd.RangeIndex(replicates, name="replicate")
+    table = pd.DataFrame(rows, index)[estimate.index]
+    outcome = pd.Series(status, index, name="status")
+    if isinstance(source, ExactCurves) and (run := source.first_failure) is not None:
+        caution(
+            f"{source.failures} runs failed, and their inputs were taken as impossible; the first, "
+            f"at {run.request}: {run.failure}. If subjects can lie there, the bootstrap is biased.",
+            SimulatorWarning,
+        )
+    if (outcome != "converged").any():
+        caution(
+            f"Of the bootstrap's {_tally(outcome)}. The summary includes the unconverged ones and "
+            "lacks the failed ones; its `status` says which they are.",
+            ConvergenceWarning,
+        )
+    summary = {
+        "estimate": estimate,
+        "bias": table.mean() - estimate,
+        "se": table.std(),
+        "lower": table.quantile(0.025),
+        "upper": table.quantile(0.975),
+    }
+    return Bootstrap(pd.DataFrame(summary), table, outcome)
+
+
+def _tally(status: pd.Series) -> str:
+    kinds = ("converged", "unconverged", "failed")
+    counts = ", ".join(f"{status.str.startswith(kind).sum()} {kind}" for kind in kinds)
+    return f"{len(status)} replicates, {counts}"
+
+
+def _with_data(cohort: Cohort, values: Floats, flags: Integers) -> Study:
+    study = cohort.study
+    observations = {
+        output: replace(rows, value=values[mine], censored=flags[mine].astype(np.int8))
+        for position, (output, rows) in enumerate(study.dataset.observations.items())
+        for mine in [cohort.output == position]
+    }
+    dataset = replace(study.dataset, observations=observations)
+    return specify(dataset, study.parameters, study.blocks, study.errors, study.meta_model)
+
+
+def _estimate(
+    fitted: FittedStudy,
+    study: Study,
+    source: Bundle | ExactCurves,
+    x: Floats,
+    rng: np.random.Generator,
+) -> tuple[dict[str, float], bool]:
+    """The estimates by label, and whether SAEM settled. `x` holds the subjects' true parameters."""
+    start = _inside(fitted)
+    model = build_model(InputSpace(study), source, start, fitted.reach)
+    point = unconstrained(study, start) | {"psi": x[:, : len(study.random)]}
+    density = Density(read_structure(model, ["psi"]), point)
+    chains = -(-EXACT_DRAWS // len(x)) if isinstance(source, ExactCurves) else None
+    saem = Saem(density, point, rng, chains=chains)
+    result = Estimation(saem, hidden=[PARTIAL]).complete(Schedule())
+    return result.estimates.table["estimate"].to_dict(), result.finish.settled
+
+
+def _inside(fitted: FittedStudy) -> Mapping[str, Floats]:
+    """The estimates, drawn back from the edges of their ranges, which SAEM is slow to leave."""
+    start = dict(fitted.values)
+    start["omega"] = np.maximum(start["omega"], 0.05 * fitted.reach[: len(start["omega"])])
+    if "corr" in start:
+        start["corr"] = 0.9 * start["corr"]
+    return start

@@ -1,0 +1,180 @@
+"""Where a curve comes from: the emulator if it is good enough there, or else the simulator.
+
+A staged design follows the fitted subjects, at their own times. What comes after a fit also asks
+for other subjects and other times, so every emulated value is judged before it is returned.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.caution import caution
+from pymc_metamix.diagnostics.cohort import Cohort
+from pymc_metamix.diagnostics.emulated import Emulated, emulate_cohort
+from pymc_metamix.errors import EmulatorWarning, InputError, SimulatorError
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.runs import Request, Run
+from pymc_metamix.simulation.signature import check_signature
+from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.parameter import from_scale
+from pymc_metamix.threads import one_blas_thread
+
+Simulator = Callable[..., Any]
+
+# A prediction may be off by this share of the residual standard deviation.
+PREDICTION_DOUBT = 0.25
+# Errors in random draws act as more noise. These are the shares of the residual variance that
+# they may add, over all rows and for any one subject.
+ADDED_VARIANCE = 0.1
+ADDED_VARIANCE_OF_ONE = 0.5
+# One wild draw in a million does not spoil a quantile, however wild it is.
+LARGEST_DOUBT = 10.0
+# Unasked, the simulator runs twice for each subject, but within these numbers.
+UNASKED_RUNS = (100, 1000)
+
+
+class Curves:
+    """Turns parameters (C, N, varying), on their scales, into values (C, R) at a cohort's rows.
+
+    A `simulator` that is given makes every curve. Curves that are `refitted` on the emulator must
+    all come from it, and no one subject's matter.
+    """
+
+    def __init__(
+        self,
+        fitted: FittedStudy,
+        cohort: Cohort,
+        simulator: Simulator | None,
+        *,
+        refitted: bool = False,
+    ) -> None:
+        study = fitted.study
+        if simulator is not None:
+            names = [*study.parameters, *study.dataset.columns.inputs]
+            check_signature(simulator, names, events=cohort.events is not None)
+        elif not fitted.emulators and fitted.simulator is None:
+            raise InputError(
+                "This fit has no emulator (meta_model='exact'), and a saved fit does not keep its "
+                "simulator; pass it as simulator="
+            )
+        self.fitted, self.cohort = fitted, cohort
+        self.exact = simulator is not None or not fitted.emulators
+        self.simulator = fitted.simulator if simulator is None else simulator
+        self.failed: list[Run] = []
+        self._most_for_one = np.inf if refitted else ADDED_VARIANCE_OF_ONE
+        spare = not refitted and self.simulator is not None
+        self._spare_runs = int(np.clip(2 * len(cohort.rows_of), *UNASKED_RUNS)) if spare else 0
+
+    def predictions(self, x: Floats) -> Floats:
+        """For values that are each read on their own."""
+        values = self._evaluate(x, lambda doubt: bool((doubt > PREDICTION_DOUBT).any()))
+        if self.failed:
+            raise SimulatorError(f"{self.failure()}. There is no prediction there.")
+        return values
+
+    def draws(self, x: Floats, wanted: Flags | None = None) -> Floats:
+        """For random draws, which count together. NaN where a run fails.
+
+        `wanted` (C, N) marks the curves that will be read.
+        """
+        return self._evaluate(x, self._adds_noise, wanted)
+
+    def failure(self) -> str:
+        run = self.failed[0]
+        return (
+            f"The simulator failed in {len(self.failed)} of its runs; the first, at "
+            f"{run.request}: {run.failure}"
+        )
+
+    def _adds_noise(self, doubt: Floats) -> bool:
+        added = (np.minimum(doubt, LARGEST_DOUBT) ** 2).mean(axis=0)
+        worst = max(added[rows].mean() for rows in self.cohort.rows_of.values())
+        return bool(added.mean() > ADDED_VARIANCE or worst > self._most_for_one)
+
+    def _evaluate(
+        self, x: Floats, too_poor: Callable[[Floats], bool], wanted: Flags | None = None
+    ) -> Floats:
+        cohort = self.cohort
+        wanted = np.ones(x.shape[:2], dtype=bool) if wanted is None else wanted
+        if self.exact:
+            return self._run(x, wanted, np.full((len(x), len(cohort.time)), np.nan))
+        with one_blas_thread():
+            found = emulate_cohort(self.fitted, cohort, x)
+        read = wanted[:, cohort.subject]
+        doubt = np.where(read, found.doubt, 0.0)
+        # No variance can tell what happens between two times: think of troughs, with peaks between.
+        unknown = read & (~np.isfinite(found.values) | found.interpolated)
+        if not unknown.any() and not too_poor(doubt):
+            return found.values
+
+        redo = np.zeros(x.shape[:2], dtype=bool)
+        for i, rows in cohort.rows_of.items():
+            redo[:, i] = (unknown[:, rows] | (doubt[:, rows] > PREDICTION_DOUBT)).any(axis=1)
+        limits = self.fitted.space.limits[: x.shape[-1]]
+        allowed = ((x >= limits[:, 0]) & (x <= limits[:, 1])).all(axis=-1)
+        run = redo & allowed & (redo.sum() <= self._spare_runs)
+        left = ~run[:, cohort.subject]
+        doubt = np.where(left, doubt, 0.0)
+        self._object(found, unknown & left, doubt, too_poor, len(x) * len(cohort.rows_of))
+        self._spare_runs -= int(run.sum())
+        return self._run(x, run, found.values)
+
+    def _object(
+        self,
+        found: Emulated,
+        unknown: Flags,
+        doubt: Floats,
+        too_poor: Callable[[Floats], bool],
+        runs: int,
+    ) -> None:
+        """Raise or warn about what the simulator will not make good."""
+        cohort = self.cohort
+        labels = cohort.attributes.index
+        way_out = f"Pass simulator= to take every curve from the simulator (up to {runs:,} runs)"
+        if (missing := (unknown & ~np.isfinite(found.values)).any(axis=0)).any():
+            i = int(cohort.subject[missing.argmax()])
+            why = found.gaps.get(i, "its parameters lie far from every run")
+            raise InputError(f"The emulator cannot serve subject {labels[i]}: {why}. {way_out}.")
+        if unknown.any():
+            caution(
+                f"Time {cohort.time[unknown.any(axis=0).argmax()]:g} is not one of the emulator's. "
+                "Its values there are interpolated, and miss whatever happens between its own "
+                f"times, such as a peak. {way_out}.",
+                EmulatorWarning,
+            )
+        elif too_poor(doubt):
+            worst = (np.minimum(doubt, LARGEST_DOUBT) ** 2).sum(axis=0).argmax()
+            caution(
+                f"The emulator has too few runs where these curves lie: "
+                f"{100 * (doubt > PREDICTION_DOUBT).mean():.2g}% of the values may be off by over "
+                f"{PREDICTION_DOUBT:g} residual standard deviations, most of all for subject "
+                f"{labels[cohort.subject[worst]]} at time {cohort.time[worst]:g}. {way_out}.",
+                EmulatorWarning,
+            )
+
+    def _run(self, x: Floats, wanted: Flags, values: Floats) -> Floats:
+        """Overwrite the wanted curves in `values` with the simulator's."""
+        if self.simulator is None or not wanted.any():
+            return values
+        cohort, space, study = self.cohort, self.fitted.space, self.fitted.study
+        outputs = list(study.errors)
+        natural = np.stack(
+            [from_scale(space.scales[n], x[..., a]) for a, n in enumerate(study.varying)], axis=-1
+        )
+        with Runner(self.simulator, outputs=outputs) as runner:
+            for i, rows in cohort.rows_of.items():
+                times, position = np.unique(cohort.time[rows], return_inverse=True)
+                known = {name: float(cohort.attributes[name].iloc[i]) for name in space.columns}
+                known |= space.constants(cohort.attributes, i)
+                for c in np.flatnonzero(wanted[:, i]):
+                    inputs = dict(zip(study.varying, natural[c, i].tolist(), strict=True))
+                    run = runner.call(Request(times, inputs | known, cohort.events_of(i)))
+                    if run.values is None:
+                        self.failed.append(run)
+                        values[c, rows] = np.nan
+                    else:
+                        curves = np.array([run.values[output] for output in outputs])
+                        values[c, rows] = curves[cohort.output[rows], position]
+        return values

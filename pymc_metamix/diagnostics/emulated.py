@@ -1,0 +1,96 @@
+"""A cohort's curves from the fit's emulators, and how far each value can be trusted."""
+
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.diagnostics.cohort import Cohort
+from pymc_metamix.diagnostics.error_model import Noise
+from pymc_metamix.diagnostics.individuals import with_effects
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.simulation.events import contents
+from pymc_metamix.study.fitted_study import FittedStudy
+
+# Across a population, true errors are up to about twice the kriging's standard deviation.
+OPTIMISM = 2.0
+# Beyond the runs' box by this share of its width, the kriging's variance is only an opinion.
+MARGIN = 0.5
+
+
+class Emulated(NamedTuple):
+    values: Floats  # (C, R): NaN where no emulator reaches
+    doubt: Floats  # (C, R): the likely error over the residual noise
+    interpolated: Flags  # (R,): between the emulator's own times
+    gaps: dict[int, str]  # by subject: why no emulator reaches its rows
+
+
+def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
+    """`x` is (C, N, varying), on the parameters' scales."""
+    space, outputs = fitted.space, list(fitted.study.errors)
+    by_setting = {
+        _key(setting.events, setting.constants): g for g, setting in enumerate(space.settings)
+    }
+    fitted_x = with_effects(fitted, fitted.psi.mean(axis=0))
+    known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
+    unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
+    values, doubt = np.full((2, len(x), len(cohort.time)), np.nan)
+    interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
+    for i, rows in cohort.rows_of.items():
+        g = by_setting.get(_key(cohort.events_of(i), space.constants(cohort.attributes, i)))
+        if g is None or not np.isfinite(known[i]).all():
+            gaps[i] = "no emulator was made for its inputs or events"
+            continue
+        emulator = fitted.emulators[g]
+        times, own = cohort.time[rows], emulator.times
+        between = np.abs(times[:, None] - own).min(axis=1) > 1e-12 * np.ptp(own)
+        if (outside := between & ((times < own[0]) | (times > own[-1]))).any():
+            gaps[i] = (
+                f"time {times[outside][0]:g} is outside its emulator's, {own[0]:g} to {own[-1]:g}"
+            )
+            continue
+        if between.any() and cohort.events is not None:
+            gaps[i] = (
+                f"time {times[between][0]:g} is not one of its emulator's, and an event may make "
+                "the curve jump between those"
+            )
+            continue
+        interpolated[rows] = between
+        points = np.column_stack([x[:, i], np.tile(known[i], (len(x), 1))])
+        for position in np.unique(cohort.output[rows]):
+            mine = rows[cohort.output[rows] == position]
+            values[:, mine], variance = emulator.predict(
+                points[:, None], cohort.time[mine], output=outputs[position]
+            )
+            doubt[:, mine] = OPTIMISM * np.sqrt(variance)
+        noise = Noise(fitted, cohort.output[rows]).resolution(values[:, rows])
+        stray = _strays(emulator, points, fitted_x[space.settings[g].subjects]) | unseen[i]
+        doubt[:, rows] = np.maximum(doubt[:, rows] / noise, stray[:, None])
+    doubt[~np.isfinite(doubt)] = np.inf
+    return Emulated(values, doubt, interpolated, gaps)
+
+
+def _key(events: pd.DataFrame | None, constants: dict[str, Any]) -> tuple[Any, ...]:
+    return None if events is None else json.dumps(contents(events)), *constants.items()
+
+
+def _strays(emulator: Emulator, points: Floats, subjects: Floats) -> Flags:
+    """Which points lie far outside the runs, or nearer to a failed run than to a good one.
+
+    The fitted `subjects` (n, varying) count as inside: the fit has judged the emulator there.
+    """
+    own = slice(subjects.shape[1])
+    inside = np.vstack([emulator.x[:, own], subjects])
+    beyond = np.maximum(inside.min(axis=0) - points[:, own], points[:, own] - inside.max(axis=0))
+    stray = (beyond > MARGIN * np.ptp(inside, axis=0)).any(axis=1)
+    if len(emulator.failed):
+        width = np.where((width := np.ptp(emulator.x, axis=0)) > 0, width, 1.0)
+        good, failed = (
+            cdist(points / width, runs / width).min(axis=1)
+            for runs in (emulator.x, emulator.failed)
+        )
+        stray |= failed < 0.5 * good
+    return stray

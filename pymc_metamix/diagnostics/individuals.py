@@ -1,0 +1,67 @@
+"""Each subject's parameters, summarised from the conditional draws."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.compat import datasets
+from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.parameter import from_scale
+
+
+def with_effects(fitted: FittedStudy, psi: Floats) -> Floats:
+    """(N, varying): the fitted subjects' parameters, with the random ones at `psi` (N, random)."""
+    x = fitted.study.means(fitted.values, fitted.study.dataset.attributes)
+    x[:, : psi.shape[-1]] = psi
+    return x
+
+
+def of_study(fitted: FittedStudy) -> pd.DataFrame:
+    study, psi = fitted.study, fitted.psi
+    x = with_effects(fitted, psi.mean(axis=0))
+    eta = x - study.means(fitted.values, study.dataset.attributes)
+    estimates = {
+        name: from_scale(parameter.scale, x[:, study.varying.index(name)])
+        if name in study.varying
+        else np.full(len(x), parameter.start)
+        for name, parameter in study.parameters.items()
+    }
+    draws = {
+        name: from_scale(study.parameters[name].scale, psi[..., a])
+        for a, name in enumerate(study.random)
+    }
+    eta_sd = psi.std(axis=0, ddof=1)
+    learnt = np.maximum(1.0 - (eta_sd / fitted.values["omega"]) ** 2, 0.0)
+    on_scale = {"eta": eta, "eta_sd": eta_sd, "shrinkage": 1.0 - np.sqrt(learnt)}
+    more = {s: dict(zip(study.random, table.T, strict=False)) for s, table in on_scale.items()}
+    return _table(study.dataset.subjects, {"estimate": estimates, **_spread(draws), **more})
+
+
+def of_draws(idata: Any, effects: Sequence[str]) -> pd.DataFrame:
+    """For a hand-written model: its random effects as they are."""
+    posterior, draws = datasets(idata)["posterior"], {}
+    for name in effects:
+        variable = posterior[name]
+        flat = variable.values.reshape(-1, variable.shape[2], int(np.prod(variable.shape[3:])))
+        for a, index in enumerate(product(*(variable[dim].values for dim in variable.dims[3:]))):
+            draws[f"{name}[{', '.join(map(str, index))}]" if index else name] = flat[..., a]
+    first = posterior[effects[0]]
+    means = {label: values.mean(axis=0) for label, values in draws.items()}
+    return _table(first.get_index(first.dims[2]), {"estimate": means, **_spread(draws)})
+
+
+def _spread(draws: Mapping[str, Floats]) -> dict[str, dict[str, Floats]]:
+    return {
+        "sd": {name: values.std(axis=0, ddof=1) for name, values in draws.items()},
+        "lower": {name: np.quantile(values, 0.025, axis=0) for name, values in draws.items()},
+        "upper": {name: np.quantile(values, 0.975, axis=0) for name, values in draws.items()},
+    }
+
+
+def _table(subjects: pd.Index, parts: Mapping[str, Mapping[str, Floats]]) -> pd.DataFrame:
+    frames = {statistic: pd.DataFrame(part, subjects) for statistic, part in parts.items()}
+    return pd.concat(frames, axis=1, names=["statistic", "parameter"])

@@ -1,0 +1,98 @@
+"""The numbers of a visual predictive check: observed and simulated percentiles, by bin of time."""
+
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_metamix.arguments import numbers, whole_number
+from pymc_metamix.arrays import Flags, Floats, Integers
+from pymc_metamix.diagnostics.censoring import censor
+from pymc_metamix.diagnostics.cohort import recorded
+from pymc_metamix.diagnostics.curves import PREDICTION_DOUBT, Curves
+from pymc_metamix.diagnostics.error_model import Noise
+from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.errors import InputError
+
+PERCENTILES = (5, 50, 95)
+MOST_BINS = 12
+ROWS_PER_BIN = 12
+
+
+class Check(NamedTuple):
+    """For one output: its n rows, and B bins."""
+
+    time: Floats  # (n,)
+    value: Floats  # (n,)
+    censored: Flags  # (n,)
+    centres: Floats  # (B,)
+    observed: Floats  # (3, B): the data's percentiles
+    bands: Floats  # (2, 3, B): where 95% of the simulated studies have theirs
+
+
+def predictive_check(
+    curves: Curves, replicates: int, bins: Any, corrected: bool, rng: np.random.Generator
+) -> dict[str, Check]:
+    """Simulations are censored as the data were, so that like is compared with like."""
+    fitted, cohort, study = curves.fitted, curves.cohort, curves.fitted.study
+    bins_of = [bin_times(rows.time, bins) for rows in study.dataset.observations.values()]
+    noise = Noise(fitted, cohort.output)
+    if corrected:
+        [typical] = curves.predictions(study.means(fitted.values, cohort.attributes)[None])
+        floor = PREDICTION_DOUBT * noise.resolution(typical)
+        if (negative := typical < -floor).any():
+            raise InputError(
+                f"A population prediction is {typical[negative][0]:.3g}, and the correction "
+                "divides by it; leave corrected=False for an output that can be negative"
+            )
+    simulated, _ = censor(cohort, noise.add(draw_population(curves, replicates, rng)[1], rng))
+    values, checks = np.vstack([recorded(study, "value"), simulated]), {}
+    for position, (output, data) in enumerate(study.dataset.observations.items()):
+        mine, bin_of = np.flatnonzero(cohort.output == position), bins_of[position]
+        members = [mine[bin_of == b] for b in np.unique(bin_of[bin_of >= 0])]
+        for rows in members if corrected else ():
+            # A prediction that the noise hides, as before the first dose, gives no ratio.
+            if len(usable := rows[typical[rows] > floor[rows]]):
+                values[:, usable] *= np.median(typical[usable]) / typical[usable]
+        levels = np.stack([np.percentile(values[:, r], PERCENTILES, axis=1) for r in members], -1)
+        checks[output] = Check(
+            time=data.time,
+            value=values[0, mine],
+            censored=data.censored != 0,
+            centres=np.array([np.median(cohort.time[rows]) for rows in members]),
+            observed=levels[:, 0],
+            bands=np.percentile(levels[:, 1:], (2.5, 97.5), axis=1),
+        )
+    return checks
+
+
+def bin_times(time: Floats, bins: Any) -> Integers:
+    """Each row's bin, or -1 outside the edges. `bins` is None, a number, or the edges."""
+    if bins is None or isinstance(bins, Integral):
+        count = min(MOST_BINS, max(1, len(time) // ROWS_PER_BIN))
+        count = count if bins is None else whole_number("bins", bins)
+        return np.searchsorted(_cuts(np.sort(time), count), time)
+    edges = numbers("bins", bins)
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise InputError(f"bins={bins!r} must be a whole number, or rising edges")
+    inside = (time >= edges[0]) & (time <= edges[-1])
+    if not inside.any():
+        raise InputError(
+            f"bins={bins!r} holds no observation; the times go from {time.min():g} to "
+            f"{time.max():g}"
+        )
+    return np.where(inside, np.searchsorted(edges[1:-1], time, side="right"), -1)
+
+
+def _cuts(time: Floats, count: int) -> Floats:
+    """Bins of about equal size, cut at the widest gaps, so that a nominal time stays whole."""
+    gaps, middles = np.diff(time), 0.5 * (time[1:] + time[:-1])
+    real = gaps > 1e-6 * np.ptp(time)
+    if real.sum() < count:
+        return middles[real]
+    size, cuts = len(time) / count, []
+    for k in range(1, count):
+        near = np.flatnonzero((np.abs(np.arange(1, len(time)) - k * size) <= size / 2) & real)
+        if len(near):
+            cuts.append(middles[near[gaps[near].argmax()]])
+    return np.unique(cuts)

@@ -1,0 +1,74 @@
+"""Individual weighted residuals, and normalised prediction distribution errors."""
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special, stats
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.diagnostics.cohort import recorded
+from pymc_metamix.diagnostics.curves import Curves
+from pymc_metamix.diagnostics.error_model import Noise
+from pymc_metamix.diagnostics.individuals import with_effects
+from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.diagnostics.prediction import predict
+from pymc_metamix.threads import one_blas_thread
+
+FEWEST_REPLICATES = 50
+
+
+def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.DataFrame:
+    cohort = curves.cohort
+    noise, predictions = Noise(curves.fitted, cohort.output), predict(curves)
+    y = _completed(curves, noise, rng)
+    individual = predictions["IPRED"]
+    _, population = draw_population(curves, replicates, rng)
+    errors = np.empty(len(y))
+    with one_blas_thread():
+        for rows in cohort.rows_of.values():
+            own, drawn = Noise(curves.fitted, cohort.output[rows]), population[:, rows]
+            errors[rows] = npde(y[rows], own.to_normal(drawn), own.sd(drawn), rng)
+    return cohort.table(
+        observed=recorded(cohort.study, "value"),
+        censored=recorded(cohort.study, "censored"),
+        **predictions,
+        IWRES=(y - noise.to_normal(individual)) / noise.sd(individual),
+        NPDE=errors,
+    )
+
+
+def npde(y: Floats, curves: Floats, sd: Floats, rng: np.random.Generator) -> Floats:
+    """One subject's errors (n,), against K simulated `curves` and their noise `sd`, both (K, n).
+
+    The data and the simulations are decorrelated by the same Cholesky factor, and the data's ranks
+    become normal scores. The noise enters the covariance by its known variance: the covariance of
+    noisy simulations would fit those simulations better than the data, and inflate the errors of
+    subjects with many rows.
+    """
+    mean = curves.mean(axis=0)
+    simulated = curves + sd * rng.standard_normal(curves.shape)
+    # The factor comes from a square root of the covariance, which may be too ill-conditioned.
+    root = np.vstack([(curves - mean) / np.sqrt(len(curves)), np.diag(np.sqrt((sd**2).mean(0)))])
+    upper = np.asarray(np.linalg.qr(root, mode="r"))
+    factor = upper.T * np.sign(upper.diagonal())
+    white = linalg.solve_triangular(factor, (np.vstack([y, simulated]) - mean).T, lower=True)
+    below = (white[:, 1:] < white[:, :1]).sum(axis=1)
+    return special.ndtri((below + 0.5) / (len(curves) + 1))
+
+
+def _completed(curves: Curves, noise: Noise, rng: np.random.Generator) -> Floats:
+    """The data on the noise's scale, with censored values drawn given all of the subject's data.
+
+    Under the model, data completed in this way are distributed as if nothing had been censored,
+    so the simulations that they are compared with need no limits.
+    """
+    fitted, study = curves.fitted, curves.fitted.study
+    y, side = noise.to_normal(recorded(study, "value")), recorded(study, "censored")
+    if not (hidden := side != 0).any():
+        return y
+    draws, subjects, _ = fitted.psi.shape
+    psi = fitted.psi[rng.integers(draws, size=subjects), np.arange(subjects)]
+    [curve] = curves.predictions(with_effects(fitted, psi)[None])
+    mean, sd = noise.to_normal(curve)[hidden], noise.sd(curve)[hidden]
+    limit = side[hidden] * (y[hidden] - mean) / sd
+    y[hidden] = mean + side[hidden] * sd * stats.truncnorm.rvs(-np.inf, limit, random_state=rng)
+    return y

@@ -1,0 +1,64 @@
+"""Several emulators as the one array that a graph takes."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Generic
+
+import numpy as np
+import pytensor
+from pytensor.tensor import TensorVariable
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.compat import NEW
+from pymc_metamix.emulator.emulator_record import E
+from pymc_metamix.kriging.bank import Bank
+from pymc_metamix.ops.packing import pack
+from pymc_metamix.ops.sealed import sealed
+
+
+class Bundle(Generic[E]):
+    """Emulators with the same inputs, their columns numbered on from one to the next."""
+
+    def __init__(self, emulators: Sequence[E]) -> None:
+        self.emulators = tuple(emulators)
+        sizes = [len(e.times) * len(e._values) for e in emulators]
+        self.offsets = np.cumsum([0, *sizes[:-1]])
+
+    def first_column(self, emulator: Any, output: str) -> Any:
+        """The column of an output's first time, for one emulator or an array of them."""
+        position = list(self.emulators[0]._values).index(output)
+        return (self.offsets + position * np.array([len(e.times) for e in self.emulators]))[
+            emulator
+        ]
+
+    @cached_property
+    def bank(self) -> Bank:
+        return Bank(
+            [
+                replace(block, columns=block.columns + offset + position * len(emulator.times))
+                for emulator, offset in zip(self.emulators, self.offsets, strict=True)
+                for position, blocks in enumerate(emulator._blocks.values())
+                for block in blocks
+            ]
+        )
+
+    @cached_property
+    def array(self) -> Floats:
+        return pack(self.bank, lasting=True)
+
+    @cached_property
+    def packed(self) -> TensorVariable:
+        """Shared rather than constant: compiled code then does not depend on the emulator."""
+        # nutpie tells shared variables apart by name.
+        variable = pytensor.shared(self.array, f"emulator_{os.urandom(6).hex()}", borrow=True)
+        variable.tag.bundle = self
+        return variable if NEW else sealed(variable)
+
+
+def bundle_of(emulator: E) -> Bundle[E]:
+    """An emulator's own bundle, the same at every call, so that its uses in a graph merge."""
+    if "_bundle" not in vars(emulator):
+        vars(emulator)["_bundle"] = Bundle([emulator])
+    return vars(emulator)["_bundle"]

@@ -1,0 +1,86 @@
+"""What an emulator holds, and how the other rooms read the parts that users do not see."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.emulator.timeline import Timeline
+from pymc_metamix.errors import InputError
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.simulation.runs import SINGLE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EmulatorRecord:
+    """The data of an `Emulator`. A name here without an underscore is a promise to users."""
+
+    inputs: tuple[str, ...]
+    times: Floats
+    x: Floats
+    stage: Integers
+    bounds: Floats
+    failed: Floats
+    _values: dict[str, Floats]
+    _blocks: dict[str, list[Block]]
+    _recipe: Recipe = field(default_factory=Recipe)
+
+    def __post_init__(self) -> None:
+        for array in (self.times, self.x, self.stage, self.bounds, self.failed):
+            array.setflags(write=False)
+        for array in self._values.values():
+            array.setflags(write=False)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """The outputs' names; empty for a simulator that returns one array."""
+        return tuple(name for name in self._values if name != SINGLE)
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return Timeline(self.times, lambda: np.vstack(list(self._values.values())))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_timeline"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def _output(self, output: str | None) -> str:
+        if output is None and len(self._values) == 1:
+            return next(iter(self._values))
+        if output is None or output not in self._values:
+            way_out = (
+                f"pick one of {self.outputs}" if self.outputs else "this emulator has only one"
+            )
+            raise InputError(f"output={output!r} does not name an output; {way_out}")
+        return output
+
+    def _first_column(self, output: str | None) -> int:
+        return list(self._values).index(self._output(output)) * len(self.times)
+
+
+E = TypeVar("E", bound=EmulatorRecord)
+
+
+def values_of(emulator: EmulatorRecord) -> dict[str, Floats]:
+    """The runs' curves (n, T) by output; a single one is under `SINGLE`."""
+    return emulator._values
+
+
+def blocks_of(emulator: EmulatorRecord) -> dict[str, list[Block]]:
+    """The kriging, by output."""
+    return emulator._blocks
+
+
+def recipe_of(emulator: EmulatorRecord) -> Recipe:
+    return emulator._recipe
+
+
+def check_times(emulator: EmulatorRecord, t: Floats) -> None:
+    """Refuse times that it does not cover."""
+    emulator._timeline.check(t)

@@ -1,0 +1,119 @@
+"""SAEM: simulate, approximate, maximise."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.estimation.iterations.laplace import narrow_proposals
+from pymc_metamix.estimation.iterations.maximisation import Maximisation
+from pymc_metamix.estimation.iterations.metropolis import ROUND, Metropolis
+from pymc_metamix.estimation.iterations.normal_population import population_moments
+from pymc_metamix.estimation.iterations.proposals import Adaptation
+from pymc_metamix.estimation.iterations.schedule import Iteration, Schedule
+from pymc_metamix.estimation.model.density import Density
+from pymc_metamix.estimation.model.sensitivity import difference_steps, find_roles
+from pymc_metamix.progress import Reporter
+
+# With fewer subjects than this, chains make up the number.
+DRAWS_PER_ITERATION = 140
+
+SStep = Callable[[Floats, Floats, int, float], tuple[Floats, float]]
+
+
+@dataclass
+class Trajectory:
+    theta: list[Floats] = field(default_factory=list)
+    phase: list[str] = field(default_factory=list)
+    gamma: list[float] = field(default_factory=list)
+    acceptance: list[float] = field(default_factory=list)
+    stage: list[int] = field(default_factory=list)
+    # Raised by a caller that changes the model's data between runs.
+    present_stage: int = 0
+
+    def add(self, theta: Floats, phase: str, gamma: float, acceptance: float) -> None:
+        self.stage.append(self.present_stage)
+        self.theta.append(theta)
+        self.phase.append(phase)
+        self.gamma.append(gamma)
+        self.acceptance.append(acceptance)
+
+
+class Saem:
+    """The state of an estimation: theta, the chains, and what their proposals have learnt."""
+
+    def __init__(
+        self,
+        density: Density,
+        point: Mapping[str, Any],
+        rng: np.random.Generator,
+        *,
+        chains: int | None = None,
+        proposals: int | None = None,
+        reporter: Reporter | None = None,
+    ) -> None:
+        self.density, self.rng, self.reporter = density, rng, reporter or Reporter()
+        self.proposals = proposals or len(ROUND)
+        # A number of proposals that was asked for is all that an iteration evaluates.
+        self._may_probe = proposals is None
+        psi, self.theta = density.pack(point)
+        self.start = self.theta
+        density.check_start(psi, self.theta)
+        self.adaptation = Adaptation.start(psi, population_moments(density, self.theta))
+        nearby = discover_owners(density, psi, self.theta, self.adaptation, rng)
+        self.steps = difference_steps(density, nearby, self.theta)
+        self.roles = find_roles(density, nearby, self.theta, self.steps)
+        self.maximisation = Maximisation(density, nearby, self.theta, self.steps, self.roles)
+        self.metropolis = Metropolis(density, self.adaptation, rng)
+        self.simulate: SStep = self.metropolis
+        self.psi = np.repeat(psi, chains or -(-DRAWS_PER_ITERATION // density.subjects), axis=0)
+        self.trajectory = Trajectory()
+
+    def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
+        """Iterate. False if `stop`, shown the chains now and then, ended it early."""
+        total = schedule.total and len(self.trajectory.theta) + schedule.total
+        for now in schedule.iterations(self.trajectory.theta, self.steps):
+            gamma = now.gamma
+            self.psi, acceptance = self.simulate(self.psi, self.theta, self.proposals, gamma)
+            self.maximisation.approximate(self.psi, self.theta, gamma)
+            self.theta = self.maximisation.maximise(self.psi, self.theta, gamma, now.least_ratio)
+            self._record(now, acceptance, total)
+            self._keep_up(now, schedule)
+            if stop is not None and now.may_stop and stop(self.psi):
+                return False
+        return True
+
+    def _record(self, now: Iteration, acceptance: float, total: int | None) -> None:
+        self.trajectory.add(self.theta, now.phase, now.gamma, acceptance)
+        self.reporter.show("SAEM", len(self.trajectory.theta), total, now.phase)
+
+    def _keep_up(self, now: Iteration, schedule: Schedule) -> None:
+        """What helps the iterations along, and is no part of the algorithm itself."""
+        if now.heats and schedule.heat:
+            self.theta = self.maximisation.heat(self.psi, self.theta)
+        if now.narrows and self._may_probe:
+            narrow_proposals(self.density, self.psi[:1], self.theta, self.adaptation)
+        if now.rescales:
+            self.rescale()
+
+    def rescale(self) -> None:
+        """Bring `steps` up to date, in place: the schedule and the M-step read them too."""
+        self.steps[:] = difference_steps(self.density, self.psi[:1], self.theta, self.steps)
+
+
+def discover_owners(
+    density: Density, psi: Floats, theta: Floats, adaptation: Adaptation, rng: np.random.Generator
+) -> Floats:
+    """Probe at several distances from `psi`, and return a possible state (1, N, D) near it."""
+    spread = adaptation.gaussians()
+    states = [
+        psi + size * spread.colour(rng.standard_normal(psi.shape)) for size in (0.6, 2.0, 0.02, 3.0)
+    ]
+    for here, there in zip([psi, *states], states, strict=False):
+        density.probe(here[0], there[0], theta)
+        if there is states[1] and not any(len(o.unowned) for o in density.owners.values()):
+            break
+    possible = np.isfinite(density(states[0], theta)[:, :-1])
+    return np.where(possible[..., None], states[0], psi)

@@ -1,0 +1,69 @@
+"""What the observed information says: a covariance, a Newton step, and what it leaves open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.estimation.likelihood.louis import Assessment
+
+# On a logarithmic scale, a standard error beyond this spans four orders of magnitude.
+LARGEST_TRANSFORMED_SE = 2.5
+
+
+@dataclass(frozen=True)
+class Curvature:
+    flat: Flags  # (p,): the likelihood hardly changes along the entry
+    ridges: Floats  # (m, p): combinations along which it does not fall, one unit of `scale` long
+    weak: Flags  # (p,): its standard error exists, but is too large to mean anything
+    scale: Floats  # (p,): each entry's standard error if all others were known; 0 where flat
+    covariance: Floats  # (p, p), with the flat entries and the ridges held fixed
+    unsure: bool  # a larger sample might find information where this one found none
+    at_maximum: bool  # False where the likelihood curves upwards
+    step: Floats  # (p,) Newton's
+    distance: float  # its size in standard errors
+    step_noise: float  # its Monte Carlo error, likewise
+    se_noise: float  # the relative Monte Carlo error of the standard errors
+
+    @property
+    def undetermined(self) -> Flags:
+        on_ridge = (np.abs(self.ridges) > 0.05 * self.scale).any(axis=0)
+        return self.flat | self.weak | on_ridge
+
+
+def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> Curvature:
+    """Information within `margin` Monte Carlo errors of zero is taken as none."""
+    p = len(largest_se)
+    diagonal = np.abs(assessment.information.diagonal())
+    flat = diagonal <= np.maximum(
+        largest_se**-2.0, margin * assessment.information_noise(np.eye(p))
+    )
+    scale = np.zeros(p)
+    scale[~flat] = diagonal[~flat] ** -0.5
+    basis = np.diag(scale)[~flat]
+    values, vectors = np.linalg.eigh(basis @ assessment.information @ basis.T)
+    directions = vectors.T @ basis
+    level = np.abs(values) <= margin * assessment.information_noise(directions) + 1e-11
+    # Rows of `root` are one standard error long.
+    root = directions[~level] / np.sqrt(np.abs(values[~level]))[:, None]
+    covariance = root.T @ root
+    step, se = covariance @ assessment.score, np.sqrt(covariance.diagonal())
+    weak = se > largest_se
+    judged = np.vstack([root, covariance[(se > 0) & ~weak] / se[(se > 0) & ~weak, None]])
+    noise = np.einsum("ka,ab,kb->k", judged, assessment.score_noise, judged)
+    return Curvature(
+        flat=flat,
+        ridges=directions[level | (values < 0)],
+        weak=weak,
+        scale=scale,
+        covariance=covariance,
+        unsure=bool(
+            (flat & (diagonal > largest_se**-2.0)).any()
+            or (assessment.information_noise(directions[level]) > 1e-4).any()
+        ),
+        at_maximum=bool((values[~level] > 0).all()),
+        step=step,
+        distance=float(np.abs(judged @ assessment.score).max(initial=0.0)),
+        step_noise=float(np.sqrt(noise.max(initial=0.0))),
+        se_noise=float(0.5 * assessment.information_noise(judged[len(root) :]).max(initial=0.0)),
+    )

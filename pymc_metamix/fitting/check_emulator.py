@@ -1,0 +1,118 @@
+"""Whether draws went where the emulator is unsure."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.errors import EmulatorWarning, InputError
+from pymc_metamix.fitting.options import checked_model, checked_tolerance
+from pymc_metamix.results.result import Fit
+from pymc_metamix.seeds import generator
+from pymc_metamix.stages.cloud import Cloud
+from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.stages.posterior import PosteriorSites
+from pymc_metamix.storage.fit_record import details_of, study_of
+from pymc_metamix.threads import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EmulatorCheck:
+    """What `check_emulator` found. It is true if `ok` is.
+
+    Attributes
+    ----------
+    ok
+        No mean may have moved by more than the tolerance.
+    emulation_error
+        A 95% bound on how far the emulator moved each mean, in the draws' standard deviations.
+        For a `Fit`, its own `emulation_error`.
+    ranges
+        By input: the range of the runs, that of the draws, and the share of draws `outside`.
+    """
+
+    ok: bool
+    emulation_error: pd.Series
+    ranges: pd.DataFrame
+    _unit: str
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        error = self.emulation_error
+        return (
+            f"The emulator is {'good enough' if self.ok else 'NOT good enough'} where these draws "
+            f"lie: it may have moved {error.idxmax()} by {error.max():.2g} {self._unit}, "
+            f"and nothing by more.\n\n{self.ranges.to_string(float_format='{:.3g}'.format)}"
+        )
+
+
+def check_emulator(
+    result: Any,
+    *,
+    model: pm.Model | None = None,
+    tolerance: float = TOLERANCE,
+    random_seed: Any = 0,
+) -> EmulatorCheck:
+    """Report whether a model's emulator is good where some draws lie, and warn if it is not.
+
+    `result` is what `pm.sample` returned for `model`, or a `Fit`, whose conditional draws are then
+    taken. The check makes no run: it rests on the leave-one-out errors of the runs nearby.
+    """
+    tolerance = checked_tolerance(tolerance)
+    draws, fixed, known, unit = result, {}, None, "standard deviations"
+    way_out = (
+        "Improve it with pmm.refine, and sample again; or, if the model is that of a pmm.fit, with "
+        "pmm.fit(..., resume=fit) and a smaller tolerance."
+    )
+    if isinstance(result, Fit):
+        if result.emulator is None or result.model is None:
+            raise InputError("This fit has no emulator to check, or was loaded without its model")
+        known, unit = result.emulation_error[result.estimates["se"].notna()], "standard errors"
+        draws, model, fixed = result.idata, result.model, details_of(result).values
+        way_out = "Improve it with pmm.refine, and fit again."
+        if study_of(result) is not None:
+            way_out = "Go on with pmm.fit(..., resume=fit) and this tolerance."
+    with one_blas_thread():
+        sites = PosteriorSites(draws, checked_model(model), generator(random_seed), fixed)
+        error = sites.measure()
+    bounds = error.bounds if known is None or known.empty else known
+    pairs = [
+        (emulator, cloud)
+        for bundle, clouds in zip(sites.bundles, error.clouds, strict=True)
+        for emulator, cloud in zip(bundle.emulators, clouds, strict=True)
+        if cloud is not None
+    ]
+    check = EmulatorCheck(bool(bounds.max() <= tolerance), bounds, _ranges(pairs), unit)
+    if not check.ok:
+        outside = check.ranges.index[check.ranges["outside"] > 0.02]
+        where = f" They leave the runs' range in {', '.join(outside)}." if len(outside) else ""
+        warnings.warn(
+            f"The draws went where the emulator is unsure: it may have moved {bounds.idxmax()} "
+            f"by {bounds.max():.2g} {unit}.{where} {way_out}",
+            EmulatorWarning,
+            stacklevel=2,
+        )
+    return check
+
+
+def _ranges(pairs: Sequence[tuple[Emulator, Cloud]]) -> pd.DataFrame:
+    rows = []
+    for emulator, cloud in pairs:
+        for a, name in enumerate(emulator.inputs):
+            runs, x = emulator.x[:, a], cloud.draws[..., a]
+            outside = np.count_nonzero((x < runs.min()) | (x > runs.max()))
+            rows.append((name, runs.min(), runs.max(), x.min(), x.max(), outside, x.size))
+    columns = {"runs_from": "min", "runs_to": "max", "draws_from": "min", "draws_to": "max"}
+    columns |= {"outside": "sum", "size": "sum"}
+    table = (
+        pd.DataFrame(rows, columns=["input", *columns]).groupby("input", sort=False).agg(columns)
+    )
+    table["outside"] = table["outside"] / table.pop("size")
+    return table

@@ -1,0 +1,83 @@
+"""From a finished estimation to a `Fit`."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.estimation.likelihood.draws import conditional_draws, derived_draws
+from pymc_metamix.estimation.model.starting_point import evaluate_once
+from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.results.arviz_form import to_idata
+from pymc_metamix.results.result import Fit
+from pymc_metamix.stages.estimator import Estimation, Result
+from pymc_metamix.storage.fit_record import Details
+
+
+def conclude(
+    estimation: Estimation,
+    result: Result,
+    problems: Sequence[Problem],
+    *,
+    chains: int | None,
+    emulator: Any,
+    meta_model: str | None = None,
+) -> Fit:
+    """It has no runs and no study yet."""
+    saem, quantities, table = estimation.saem, estimation.quantities, result.estimates.table
+    density, path = saem.density, saem.trajectory
+    model = density.structure.model
+    draws = conditional_draws(saem, chains)
+    visited = [quantities.all_values(theta) for theta in path.theta]
+    data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    idata = to_idata(
+        model,
+        posterior=derived_draws(saem, draws.psi),
+        sample_stats={"lp": draws.logp, "accept": np.tile(draws.acceptance, (len(draws.logp), 1))},
+        trajectory={
+            name: np.reshape([values[name] for values in visited], (len(visited), *shape))
+            for name, shape in quantities.shapes.items()
+        },
+        trajectory_stats={
+            "phase": path.phase,
+            "stage": path.stage,
+            "step_size": path.gamma,
+            "accept": path.acceptance,
+        },
+        observed=dict(
+            zip((rv.name for rv in model.observed_RVs), evaluate_once(data), strict=True)
+        ),
+    )
+    details = Details(
+        subjects=density.subjects,
+        observations=density.observations,
+        parameters=len(saem.theta),
+        loglik_error=result.finish.loglik_error,
+        meta_model=meta_model,
+        covariance=pd.DataFrame(result.estimates.covariance, table.index, table.index),
+        values=quantities.all_values(saem.theta),
+        effects=tuple(rv.name for rv in density.structure.effects),
+        problems=tuple(problem.message for problem in problems),
+        use_priors=density.use_priors,
+        loglik_shift=0.0 if result.error is None else result.error.loglik,
+    )
+    no_error = pd.Series(0.0, table.index, name="emulation_error")
+    return Fit(
+        estimates=table,
+        loglik=float(result.finish.loglik),
+        converged=not any(problem.fatal for problem in problems),
+        runs=0,
+        emulation_error=no_error if result.error is None else result.error.bounds,
+        idata=idata,
+        model=model,
+        emulator=emulator,
+        _details=details,
+    )
+
+
+def warn(problems: Sequence[Problem]) -> None:
+    """Called straight from a public function, so that each warning points at the user's line."""
+    for problem in problems:
+        warnings.warn(problem.message, problem.category, stacklevel=3)

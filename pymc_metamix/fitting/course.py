@@ -1,0 +1,314 @@
+"""The course of `fit`: the exact model, a single design, or a staged one."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.distributions.complete import check_size
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.errors import InputError, SimulatorError, SimulatorWarning
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.estimation.model.density import Density
+from pymc_metamix.estimation.model.structure import read_structure
+from pymc_metamix.fitting import problems
+from pymc_metamix.fitting.conclusion import conclude
+from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.resuming import check_same_simulator, simulator_digest
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.progress import Reporter
+from pymc_metamix.results.result import Fit
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.stages import first_stage
+from pymc_metamix.stages.budget import Budget, default_budget
+from pymc_metamix.stages.cloud import Resolution
+from pymc_metamix.stages.estimator import Estimation, Result
+from pymc_metamix.stages.growth import Design, grow
+from pymc_metamix.storage.fit_record import details_of
+from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
+from pymc_metamix.study.specification import Study, Values
+from pymc_metamix.study.starts import Starts
+from pymc_metamix.threads import one_blas_thread
+
+# In the exact model every draw is a run, so there are fewer chains than `Saem` would choose.
+EXACT_DRAWS_PER_ITERATION = 36
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The options of `fit` that do not describe the model."""
+
+    runs: int | None
+    max_runs: int | None
+    tolerance: float
+    batch: int | None
+    recipe: Recipe
+    schedule: Schedule
+    chains: int | None
+    mcmc_steps: int | None
+    compile_kwargs: Mapping[str, Any] | None
+    earlier: FittedStudy | None
+    parallel: bool
+
+    def check(self, meta_model: str) -> None:
+        if meta_model == "exact" and self.max_runs is not None:
+            raise InputError(
+                f"max_runs={self.max_runs} cannot be kept with meta_model='exact', which calls the "
+                "simulator some 100,000 times; use an emulator, or leave max_runs out"
+            )
+        if self.runs and self.max_runs and self.runs > self.max_runs:
+            raise InputError(f"runs={self.runs} is more than max_runs={self.max_runs}; drop one")
+
+
+class Fitting:
+    def __init__(
+        self,
+        study: Study,
+        starts: Starts,
+        plan: Plan,
+        simulator: Callable[..., Any],
+        runner: Runner,
+        reporter: Reporter,
+        rng: np.random.Generator,
+    ) -> None:
+        self.study, self.space, self.starts, self.plan = study, InputSpace(study), starts, plan
+        self.simulator, self.runner, self.reporter, self.rng = simulator, runner, reporter, rng
+        self.problems: list[Problem] = []
+        self._digest: str | None = None  # an exact fit keeps no runs, so it needs none
+
+    def run(self) -> tuple[Fit, list[Problem]]:
+        exact = self.study.meta_model == "exact"
+        return (self._exact() if exact else self._emulated()), self.problems
+
+    def _exact(self) -> Fit:
+        study, space = self.study, self.space
+        curves = ExactCurves(space, self.runner, self.plan.parallel)
+        start = curves(study.means(self.starts.values, study.dataset.attributes)[None])[0]
+        if (run := curves.first_failure) is not None:
+            raise SimulatorError(
+                f"The simulator fails at the starting values ({run.request}): {run.failure}. "
+                f"Start where it works.\n\n{run.traceback or ''}".rstrip()
+            )
+        for position, output in enumerate(study.errors):
+            first_stage.refuse_zeros(space, output, start[space.rows["output"] == position] == 0)
+        chains = -(-EXACT_DRAWS_PER_ITERATION // len(study.dataset.subjects))
+        with one_blas_thread():
+            estimation = self._estimation(curves, self.plan.chains or chains)
+            result = estimation.complete(self.plan.schedule)
+            if (run := curves.first_failure) is not None:
+                message = (
+                    f"{curves.failures} of {self.runner.count} runs failed, and their inputs were "
+                    f"taken as impossible; the first, at {run.request}: {run.failure}. If subjects "
+                    "can lie there, the estimates are biased."
+                )
+                self.problems.append(Problem(SimulatorWarning, message, False))
+            return self._conclude(estimation, result, curves, None)
+
+    def _emulated(self) -> Fit:
+        self._digest = simulator_digest(self.simulator)
+        design = self._first_stage()
+        with one_blas_thread():
+            box = first_stage.single_box(self.space) if self.plan.runs else None
+            for pool in design.pools:
+                known = np.column_stack([pool.x.min(axis=0), pool.x.max(axis=0)])
+                bounds = None if box is None else np.vstack([box, known[len(box) :]])
+                pool.train(None, self._resolution(self.starts.values), bounds)
+            estimation = self._estimation(design.bundle, self.plan.chains)
+
+            def resolution() -> Resolution:
+                return self._resolution(estimation.quantities.all_values(estimation.saem.theta))
+
+            if self.plan.runs:
+                result = estimation.complete(self.plan.schedule, None, resolution)
+            else:
+                result = grow(
+                    estimation,
+                    design,
+                    self.plan.tolerance,
+                    self.plan.schedule,
+                    fresh=self.plan.earlier is None,
+                    resolution=resolution,
+                )
+            self._design_problems(design, result)
+            return self._conclude(estimation, result, estimation.sites.bundles[0], design)
+
+    def _first_stage(self) -> Design:
+        space, plan, starts = self.space, self.plan, self.starts
+        pools = first_stage.empty_pools(space, plan.recipe)
+        if self.study.meta_model == "complete":
+            by_column = space.rows.groupby(
+                [space.setting_of[space.rows["subject"]], "time", "output"]
+            )
+            check_size(len(space.setting_of), int(by_column.size().max()))
+        known = space.known(self.study.dataset.attributes)
+        reach = np.append(starts.reach, np.ptp(known, axis=0))
+        budget = plan.runs or plan.max_runs or default_budget(len(reach)) * len(pools)
+        if plan.runs:
+            boxes = [first_stage.single_box(space)] * len(pools)
+            sizes = first_stage.share_out(budget, pools, "runs")
+        else:
+            boxes = first_stage.starting_boxes(space, starts.values, starts.reach)
+            first_stage.share_out(
+                min(budget, 5 * (len(reach) + 3) ** 2 * len(pools) // 8), pools, "max_runs"
+            )
+        design = Design(pools, self.runner, Budget(budget, self.runner), reach, plan.batch)
+
+        cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
+        if plan.earlier is not None:
+            if plan.earlier.space.names == space.names:
+                check_same_simulator(plan.earlier, self._digest, self.runner)
+            self.runner.remember(plan.earlier.runs)
+        if not plan.runs:
+            if plan.earlier is not None:
+                held = first_stage.adopt(space, pools, plan.earlier.runs, plan.earlier.stages)
+                design.budget.limit -= held if plan.max_runs else 0
+            first_stage.adopt(space, pools, cached, [0] * len(cached))
+            # Using cached runs costs one run, to check that the simulator is still the same.
+            design.budget.charge(any(run.values is not None for run in cached))
+            design.stage = max(int(pool.stage.max(initial=0)) for pool in pools)
+            sizes = first_stage.first_sizes(design, boxes)
+        first_stage.run_first_stage(space, design, boxes, sizes, self.rng)
+        return design
+
+    def _key(self) -> str:
+        """What tells a call that resumes this fit from any other."""
+        study, plan = self.study, self.plan
+        what = (study.parameters, study.blocks, study.errors, study.meta_model, self.starts.values)
+        how = {
+            name: value for name, value in vars(plan).items() if name not in ("earlier", "parallel")
+        }
+        before = plan.earlier and [run.request.key for run in plan.earlier.runs]
+        digest = hashlib.sha256(repr((what, how, before, self.rng.integers(2**62))).encode())
+        for rows in study.dataset.observations.values():
+            for array in (rows.subject, rows.time, rows.value, rows.censored):
+                digest.update(array.tobytes())
+        digest.update(study.dataset.attributes.to_csv(index=False).encode())
+        return digest.hexdigest()
+
+    def _resolution(self, values: Values) -> Resolution:
+        def resolution(output: str, prediction: Floats) -> Floats:
+            data = np.abs(self.study.dataset.observations[output].value)
+            # Far below anything that was measured, relative accuracy is of no use.
+            size = np.maximum(np.abs(prediction), data[data > 0].min(initial=data.max() or 1.0))
+            sd = self.study.noise_sd(values, output, size)
+            return sd * size if self.study.errors[output] == "exponential" else sd
+
+        return resolution
+
+    def _estimation(self, source: Bundle | ExactCurves, chains: int | None) -> Estimation:
+        study, starts, plan = self.study, self.starts, self.plan
+        model = build_model(self.space, source, starts.values, starts.reach)
+        point = unconstrained(study, starts.values)
+        density = Density(read_structure(model, ["psi"]), point, compile_kwargs=plan.compile_kwargs)
+        density.largest_steps = np.minimum(
+            density.largest_steps, density.parameters.pack(self._largest_steps(density))
+        )
+        saem = Saem(
+            density,
+            point,
+            self.rng,
+            chains=chains,
+            proposals=plan.mcmc_steps,
+            reporter=self.reporter,
+        )
+
+        # A mean whose standard error is many times its plausible range is not identified.
+        limits = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
+        for i, name in enumerate(study.estimated):
+            parameter = study.parameters[name]
+            if not parameter.covariates:
+                reach = starts.reach[study.varying.index(name)]
+                limits["mu"][i] = 100.0 * reach if parameter.scale == "identity" else 5.0
+        largest_se = density.parameters.pack(limits)
+        return Estimation(
+            saem, hidden=[PARTIAL], largest_se=largest_se, within_subjects=~saem.roles.in_effects
+        )
+
+    def _largest_steps(self, density: Density) -> dict[str, Floats]:
+        study = self.study
+        steps = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
+        tenth = dict(zip(study.varying, 0.1 * self.starts.reach, strict=True))
+        if study.estimated:
+            steps["mu"] = np.array([tenth[name] for name in study.estimated])
+        if study.effects:
+            size = np.abs(study.covariate_matrix(study.dataset.attributes)).max(axis=0)
+            steps["beta"] = [tenth[e.parameter] for e in study.effects] / np.where(size, size, 1.0)
+        return steps
+
+    def _design_problems(self, design: Design, result: Result) -> None:
+        assert result.error is not None
+        [clouds], emulators = result.clouds, [pool.emulator for pool in design.pools]
+        if self.plan.runs:
+            why, widen = "a single design cannot grow", "widen its bounds, or leave runs=None"
+            way_out = "Raise runs, narrow the bounds, or leave runs=None for a staged design"
+        else:
+            spent = sum(len(pool.runs) for pool in design.pools)
+            why = (
+                f"the design has reached max_runs ({spent} runs)"
+                if not design.room
+                else ("no place is left where a run would help")
+            )
+            way_out = "Go on with pmm.fit(..., resume=fit, max_runs=more), which repeats no run"
+            widen = "widen its bounds if the simulator can run there"
+        limits = [pool.limits for pool in design.pools]
+        self.problems += problems.pressing_problems(clouds, limits, self.study.varying, widen)
+        self.problems += problems.failure_problems(design, clouds)
+        self.problems += problems.emulation_problem(
+            result.error, emulators, self.plan.tolerance, why, way_out
+        )
+
+    def _conclude(
+        self,
+        estimation: Estimation,
+        result: Result,
+        source: Bundle | ExactCurves,
+        design: Design | None,
+    ) -> Fit:
+        study, plan, reach = self.study, self.plan, self.starts.reach
+        self.problems += problems.estimation_problems(result, plan.schedule.smooth is not None)
+        emulators = source.emulators if isinstance(source, Bundle) else ()
+        shown: Any = next(iter(emulators), None)
+        if len(emulators) > 1:
+            shown = {
+                label: emulators[g]
+                for label, g in zip(study.dataset.subjects, self.space.setting_of, strict=True)
+            }
+        fit = conclude(
+            estimation,
+            result,
+            self.problems,
+            chains=plan.chains,
+            emulator=shown,
+            meta_model=study.meta_model,
+        )
+
+        values = {name: value for name, value in details_of(fit).values.items() if name != PARTIAL}
+        psi = fit.idata["posterior"]["psi"].values
+        pools = design.pools if design else ()
+        fitted = FittedStudy(
+            study=study,
+            values=values,
+            reach=reach,
+            psi=psi.reshape(-1, *psi.shape[2:]),
+            emulators=emulators,
+            runs=tuple(run for pool in pools for run in pool.runs),
+            stages=tuple(stage for pool in pools for stage in pool.run_stages),
+            simulator=self.simulator,
+            simulator_digest=self._digest,
+        )
+        table = study.with_fixed(fit.estimates)
+        return replace(
+            fit,
+            estimates=table,
+            emulation_error=fit.emulation_error.reindex(table.index, fill_value=0.0),
+            runs=self.runner.count,
+            model=build_model(self.space, source, values, reach),
+            _study=fitted,
+        )

@@ -1,0 +1,155 @@
+"""From a table to a fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from pymc_metamix.arguments import optional_count
+from pymc_metamix.errors import InputError
+from pymc_metamix.fitting import options
+from pymc_metamix.fitting.conclusion import warn
+from pymc_metamix.fitting.course import Fitting, Plan
+from pymc_metamix.fitting.resuming import earlier_estimates
+from pymc_metamix.progress import Reporter
+from pymc_metamix.results.result import Fit
+from pymc_metamix.seeds import generator
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.signature import check_signature
+from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.storage.fit_record import study_of
+from pymc_metamix.study.parameter import Parameter
+from pymc_metamix.study.specification import read_parameters, specify
+from pymc_metamix.study.starts import find_starts
+from pymc_metamix.tables.dataset import load_dataset
+
+
+def fit(
+    simulator: Callable[..., Any],
+    data: pd.DataFrame | str | PathLike[str],
+    *,
+    subject: str,
+    time: str,
+    observed: str | Mapping[str, str],
+    parameters: Mapping[str, float | Parameter],
+    inputs: Sequence[str] = (),
+    events: pd.DataFrame | str | PathLike[str] | None = None,
+    covariance: str | Sequence[Sequence[str]] = "diagonal",
+    error: str | Mapping[str, str] = "additive",
+    censored: str | Mapping[str, str] | None = None,
+    meta_model: str = "intermediate",
+    runs: int | None = None,
+    max_runs: int | None = None,
+    tolerance: float = TOLERANCE,
+    batch: int | None = None,
+    kriging: Mapping[str, Any] | None = None,
+    initvals: Mapping[str, Any] | None = None,
+    resume: Fit | None = None,
+    chains: int | None = None,
+    explore: int | None = None,
+    smooth: int | None = None,
+    mcmc_steps: int | None = None,
+    cores: int = 1,
+    executor: Any = None,
+    cache: str | PathLike[str] | None = None,
+    timeout: float | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    compile_kwargs: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
+
+    Parameters
+    ----------
+    data
+        A long table, or the path of a file that `read_data` reads.
+    subject, time, observed
+        Its columns. For several outputs, `observed` is `{output: column}`.
+    parameters
+        Each parameter's `Parameter`; a bare number `x` means `Parameter(x)`.
+    inputs
+        Columns that are constant within a subject, passed to the simulator by name.
+    events
+        A table with the subject column; the simulator gets that subject's rows as `events=`.
+    covariance
+        "diagonal", "full", or blocks such as `[["V", "CL"]]`.
+    error
+        "additive", "proportional", "combined" or "exponential"; a dict by output.
+    censored
+        A column: 1 where the true value is below the recorded one, -1 where above. Or a dict of
+        columns by output.
+    meta_model
+        "simple", "intermediate", "complete", or "exact" for no emulator.
+    runs
+        None: the design grows in stages until the emulation error is within `tolerance` standard
+        errors. A number: a single design of that size inside the parameters' bounds.
+    max_runs
+        The most that the design may hold, counting a resumed fit's runs. By default 100 for each
+        input of each emulator, and at least 200.
+    batch
+        Runs in each stage after the first. By default it follows the distance to the tolerance.
+    kriging
+        Options of `emulate`, such as `{"kernel": "matern52", "trend": "quadratic"}`.
+    initvals
+        Starts for "omega", "sigma", "sigma_proportional", "corr", "beta" or "mu": a number, one
+        for each element, or a dict by label.
+    resume
+        An earlier fit to go on from, with its estimates and its runs.
+    chains, explore, smooth, mcmc_steps, compile_kwargs
+        As in `saem`. In a staged design, `explore` and `smooth` are those of the last stage.
+    cores, executor, cache, timeout
+        Where runs execute, the file that keeps them, and the seconds that one may take.
+    """
+    checked = read_parameters(parameters)
+    covariates = [column for parameter in checked.values() for column in parameter.covariates]
+    dataset = load_dataset(
+        data,
+        subject=subject,
+        time=time,
+        observed=observed,
+        inputs=inputs,
+        covariates=covariates,
+        events=events,
+        censored=censored,
+    )
+    study = specify(dataset, checked, covariance, error, meta_model)
+    check_signature(simulator, [*checked, *dataset.columns.inputs], events=events is not None)
+    if resume is not None and (not isinstance(resume, Fit) or study_of(resume) is None):
+        raise InputError("resume= takes a Fit that pmm.fit returned, or that Fit.load read")
+    earlier = study_of(resume) if resume else None
+    plan = Plan(
+        runs=optional_count("runs", runs),
+        max_runs=optional_count("max_runs", max_runs),
+        tolerance=options.checked_tolerance(tolerance),
+        batch=optional_count("batch", batch),
+        recipe=options.checked_recipe(kriging),
+        schedule=options.checked_schedule(explore, smooth),
+        chains=optional_count("chains", chains),
+        mcmc_steps=optional_count("mcmc_steps", mcmc_steps),
+        compile_kwargs=compile_kwargs,
+        earlier=earlier,
+        parallel=cores != 1 or any(option is not None for option in (executor, cache, timeout)),
+    )
+    plan.check(meta_model)
+    before = (
+        earlier_estimates(earlier.study, study, resume.estimates) if resume and earlier else None
+    )
+    starts = find_starts(study, initvals, before)
+    # The same call must ask for the same runs, or the cache is of no use.
+    rng = generator(0 if random_seed is None and cache is not None else random_seed)
+    with (
+        Reporter(progressbar) as reporter,
+        Runner(
+            simulator,
+            outputs=list(study.errors),
+            cores=cores,
+            executor=executor,
+            cache=cache,
+            timeout=timeout,
+            reporter=reporter,
+        ) as runner,
+    ):
+        result, problems = Fitting(study, starts, plan, simulator, runner, reporter, rng).run()
+    warn(problems)
+    return result

@@ -1,0 +1,42 @@
+"""Checks of the options that `fit`, `saem` and `refine` share."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from numbers import Real
+from typing import Any
+
+import pymc as pm
+
+from pymc_metamix.arguments import optional_count
+from pymc_metamix.errors import InputError, ModelError
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.kriging.recipe import Recipe
+
+
+def checked_model(model: pm.Model | None) -> pm.Model:
+    try:
+        return pm.modelcontext(model)
+    except TypeError:
+        raise ModelError(
+            "There is no model; call this inside `with pm.Model():`, or pass model="
+        ) from None
+
+
+def checked_schedule(explore: Any, smooth: Any, *, heat: bool = False) -> Schedule:
+    counts = optional_count("explore", explore, 0), optional_count("smooth", smooth, 0)
+    return Schedule(*counts, heat=heat)
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    if isinstance(tolerance, bool) or not isinstance(tolerance, Real) or not float(tolerance) > 0:
+        raise InputError(f"tolerance={tolerance!r} must be a positive number of standard errors")
+    return float(tolerance)
+
+
+def checked_recipe(kriging: Any) -> Recipe:
+    known = [field.name for field in fields(Recipe)]
+    if kriging is None:
+        return Recipe()
+    if not isinstance(kriging, Mapping) or not set(kriging) <= set(known):
+        raise InputError(f"kriging={kriging!r} must be a dict with keys among {known}")
+    return Recipe(**kriging)

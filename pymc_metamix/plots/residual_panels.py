@@ -1,0 +1,54 @@
+"""IWRES and NPDE against time, against the prediction, and against the normal distribution."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pymc_metamix.diagnostics.predictive_check import bin_times
+from pymc_metamix.plots import panels as look
+from pymc_metamix.results.result import Fit, fitted_for
+
+
+def plot_residuals(
+    fit: Fit,
+    *,
+    replicates: int = 1000,
+    simulator: Callable[..., Any] | None = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Three panels of IWRES and three of NPDE for each output. Returns the axes.
+
+    The blue line joins the means of bins. The options are those of `Fit.residuals`.
+    """
+    study = fitted_for(look.checked_fit(fit, "plot_residuals"), "plot_residuals").study
+    look.pyplot()
+    table = fit.residuals(replicates=replicates, simulator=simulator, random_seed=random_seed)
+    columns, several = study.dataset.columns, len(study.errors) > 1
+    axes = look.panels(ax, 6 * len(study.errors), 3, (3.2, 2.4))
+    kinds = product(study.errors, [("IWRES", "IPRED"), ("NPDE", "PRED")])
+    for row, (output, (name, prediction)) in zip(axes.reshape(-1, 3), kinds, strict=True):
+        own = table[table["output"] == output] if several else table
+        y, censored = own[name].to_numpy(), own["censored"].to_numpy()
+        title = f"{name} of {columns.observed[output]}" if several else name
+        for panel, against in zip(row, (columns.time, prediction), strict=False):
+            x = own[against].to_numpy()
+            for level in (-1.96, 0.0, 1.96):
+                panel.axhline(level, color=look.GREY, lw=0.8, ls="--" if level else "-")
+            look.observations(panel, x, y, censored)
+            bin_of = bin_times(x, None)
+            means = [(x[bin_of == b].mean(), y[bin_of == b].mean()) for b in np.unique(bin_of)]
+            panel.plot(*np.transpose(means), color=look.MODEL)
+            look.label(panel, against, title if panel is row[0] else None)
+        order, normal = np.argsort(y), ndtri((np.arange(len(y)) + 0.5) / len(y))
+        row[2].axline((0, 0), slope=1, color=look.GREY, lw=0.8)
+        look.observations(row[2], normal, y[order], censored[order])
+        look.label(row[2], "normal quantile")
+        look.legend(row[2])
+        reach = 1.08 * max(np.abs(y).max(), 3.0)
+        for panel in row:
+            panel.set_ylim(-reach, reach)
+    return axes

@@ -1,0 +1,64 @@
+"""The visual predictive check."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pymc_metamix.arguments import whole_number
+from pymc_metamix.diagnostics.predictive_check import predictive_check
+from pymc_metamix.diagnostics.residuals import FEWEST_REPLICATES
+from pymc_metamix.plots import panels as look
+from pymc_metamix.results.result import Fit, curves_for
+from pymc_metamix.seeds import generator
+
+
+def plot_vpc(
+    fit: Fit,
+    *,
+    bins: Any = None,
+    corrected: bool = False,
+    replicates: int = 500,
+    simulator: Callable[..., Any] | None = None,
+    random_seed: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The data's 5th, 50th and 95th percentiles, over the bands of 95% of simulated studies.
+
+    Returns the axes, one for each output. A percentile outside its band is ringed. Censored
+    values count at their limit, in the data and in the simulations.
+
+    Parameters
+    ----------
+    bins
+        How many bins of time, or their edges. By default up to 12, cut at gaps in the times.
+    corrected
+        Multiply each value by its bin's median PRED over its own PRED: for subjects whose doses
+        or covariates differ widely.
+    simulator
+        As in `Fit.predict`.
+    """
+    curves = curves_for(look.checked_fit(fit, "plot_vpc"), "plot_vpc", simulator)
+    look.pyplot()
+    count, study = whole_number("replicates", replicates, FEWEST_REPLICATES), curves.fitted.study
+    checks = predictive_check(curves, count, bins, corrected, generator(random_seed))
+    columns = study.dataset.columns
+    axes = look.panels(ax, len(checks), 2, (5.6, 3.8))
+    for panel, (output, check) in zip(axes, checks.items(), strict=True):
+        look.observations(panel, check.time, check.value, check.censored, look.GREY)
+        for k, observed in enumerate(check.observed):
+            x, (low, high), median = check.centres, check.bands[:, k], k == 1
+            band = {"color": look.MODEL, "alpha": 0.35 if median else 0.15}
+            named = "simulated, 95% band" if median else None
+            if len(x) > 1:
+                panel.fill_between(x, low, high, lw=1, label=named, **band)
+            else:
+                panel.vlines(x, low, high, lw=20, label=named, **band)
+            named = ["observed 5th and 95th", "observed median", None][k]
+            panel.plot(x, observed, ".-" if median else ".--", color=look.DATA, lw=1.2, label=named)
+            outside = (observed < low) | (observed > high)
+            panel.plot(x[outside], observed[outside], "o", mfc="none", mec=look.ALERT, ms=9)
+        if study.errors[output] == "exponential":
+            panel.set_yscale("log")
+        name = columns.observed[output]
+        look.label(panel, columns.time, f"{name}, prediction-corrected" if corrected else name)
+    look.legend(axes[0])
+    return look.drawn(axes)

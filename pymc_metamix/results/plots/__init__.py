@@ -1,1 +1,0 @@
-"""Plots of a fit. Each takes optional axes and returns the axes that it drew on."""

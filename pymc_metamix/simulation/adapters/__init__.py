@@ -1,0 +1,4 @@
+"""Simulators outside Python: a command-line program and a UM-Bridge server.
+
+Start at `command.py`.
+"""

@@ -1,0 +1,305 @@
+"""The SQLite file that keeps runs. docs/formats.md describes it."""
+
+import contextlib
+import dataclasses
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.errors import InputError, StorageError
+from pymc_metamix.simulation import events
+from pymc_metamix.simulation.attempt import Outcome, Returned
+from pymc_metamix.simulation.cache.fingerprint import Fingerprint
+from pymc_metamix.simulation.outputs import well_shaped
+from pymc_metamix.simulation.runs import Request
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"PMMX")
+
+_LOCK_SECONDS = 120.0
+_SCHEMA = (
+    "CREATE TABLE simulator (fingerprint TEXT NOT NULL)",
+    "CREATE TABLE settings (setting TEXT PRIMARY KEY, times BLOB NOT NULL, events TEXT)",
+    """CREATE TABLE runs (
+        id INTEGER PRIMARY KEY AUTOINCREMENT,
+        key TEXT NOT NULL UNIQUE,
+        setting TEXT NOT NULL REFERENCES settings,
+        inputs TEXT NOT NULL,
+        outputs TEXT NOT NULL,
+        data BLOB NOT NULL,
+        checksum INTEGER NOT NULL,
+        failure TEXT,
+        traceback TEXT
+    )""",
+    "CREATE TABLE fits (fit TEXT PRIMARY KEY, last_run INTEGER NOT NULL)",
+    """CREATE TABLE accidents (
+        fit TEXT NOT NULL,
+        key TEXT NOT NULL,
+        inputs TEXT NOT NULL,
+        kind TEXT NOT NULL,
+        timeout REAL,
+        failure TEXT NOT NULL,
+        traceback TEXT,
+        PRIMARY KEY (fit, key)
+    )""",
+    f"PRAGMA application_id = {APPLICATION_ID}",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A run as it is stored: not yet judged, since the next fit may need other outputs."""
+
+    request: Request
+    outcome: Outcome
+
+
+class Cache:
+    """Runs of one simulator in one file.
+
+    Each operation is a connection and a transaction of its own, so nothing is held while the
+    simulator runs or when a process forks. The journal is SQLite's default one: a write-ahead log
+    would not work on the network file systems of clusters.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], fingerprint: Fingerprint) -> None:
+        self.path = _checked(path)
+        self._fingerprint = fingerprint
+        with self._transaction(write=True, create=True) as database:
+            if self.path.stat().st_size == 0:
+                for statement in _SCHEMA:
+                    database.execute(statement)
+            else:
+                self._check_format(database)
+            stored = self._check_simulator(database)
+            # Also a real write, which shows a read-only or full disk before a run is spent.
+            database.execute(f"PRAGMA user_version = {FORMAT}")
+        self.changed_constants = fingerprint.constants_changed_since(stored or fingerprint)
+
+    def find(
+        self, requests: Sequence[Request], fit: str | None, timeout: float | None
+    ) -> list[Entry]:
+        """What is stored for these requests, oldest first.
+
+        That includes this fit's own accidents, except timeouts shorter than the present one.
+        """
+        found: list[tuple[int, Entry]] = []
+        with self._transaction() as database:
+            self._check_simulator(database)
+            for request in requests:
+                accident = database.execute(
+                    "SELECT failure, traceback, kind FROM accidents WHERE fit = ? AND key = ? "
+                    "AND (kind != 'timeout' OR timeout >= ?)",
+                    (fit, request.key, timeout),
+                ).fetchone()
+                row = database.execute(
+                    "SELECT * FROM runs WHERE key = ?", (request.key,)
+                ).fetchone()
+                if accident is not None:
+                    failure, traceback, kind = accident
+                    found.append((0, Entry(request, (None, failure, traceback, kind))))
+                elif row is not None:
+                    found.append((row["id"], Entry(request, _outcome(row, request))))
+        return [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
+
+    def pool(self, fit: str) -> list[Entry]:
+        """The runs that were here when this fit first asked, oldest first."""
+        with self._transaction(write=True) as database:
+            self._check_simulator(database)
+            # Runs are only ever added and ids never reused, so the newest id stands for them all.
+            database.execute(
+                "INSERT OR IGNORE INTO fits SELECT ?, coalesce(max(id), 0) FROM runs", (fit,)
+            )
+            return _entries(database, "id <= (SELECT last_run FROM fits WHERE fit = ?)", fit)
+
+    def oldest_successes(self, limit: int) -> list[Entry]:
+        """The first few runs that did not fail."""
+        with self._transaction() as database:
+            first = "SELECT id FROM runs WHERE failure IS NULL ORDER BY id LIMIT ?"
+            return _entries(database, f"id IN ({first})", limit)
+
+    def store(self, entries: Sequence[Entry], fit: str | None, timeout: float | None) -> None:
+        """Add runs, all or none. Of two equal requests, the first one stored stays."""
+        with self._transaction(write=True) as database:
+            # Claimed with the first run, not at opening: a simulator that only failed may be fixed.
+            if self._check_simulator(database) is None:
+                claim = json.dumps(dataclasses.asdict(self._fingerprint))
+                database.execute("INSERT INTO simulator VALUES (?)", (claim,))
+            for entry in entries:
+                _, failure, traceback, kind = entry.outcome
+                if kind is None:
+                    _insert(database, entry)
+                elif fit is not None:
+                    request = entry.request
+                    database.execute(
+                        "INSERT OR REPLACE INTO accidents VALUES (?, ?, ?, ?, ?, ?, ?)",
+                        (fit, request.key, _inputs(request), kind, timeout, failure, traceback),
+                    )
+
+    @contextlib.contextmanager
+    def _transaction(
+        self, *, write: bool = False, create: bool = False
+    ) -> Iterator[sqlite3.Connection]:
+        address = f"{self.path.as_uri()}?mode={'rwc' if create else 'rw'}"
+        try:
+            connection = sqlite3.connect(address, _LOCK_SECONDS, isolation_level=None, uri=True)
+            # Closing rolls back whatever is not committed.
+            with contextlib.closing(connection) as database:
+                database.row_factory = sqlite3.Row
+                # A reader that turns into a writer fails at once instead of waiting for the lock.
+                database.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield database
+                database.execute("COMMIT")
+        except sqlite3.Error as error:
+            raise self._explained(error) from error
+        # What decoding a row raises when its bytes are not those that were written.
+        except (ValueError, TypeError, LookupError) as error:
+            raise self._damaged(str(error)) from error
+
+    def _check_format(self, database: sqlite3.Connection) -> None:
+        if database.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
+            raise self._foreign()
+        version = database.execute("PRAGMA user_version").fetchone()[0]
+        if version > FORMAT:
+            raise StorageError(
+                f"The cache {self.path} has format {version}, and this version of pymc-metamix "
+                f"reads format {FORMAT}; upgrade the package, or give cache= another path."
+            )
+        verdict = database.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok":
+            raise self._damaged(verdict.splitlines()[-1])
+
+    def _check_simulator(self, database: sqlite3.Connection) -> Fingerprint | None:
+        row = database.execute("SELECT fingerprint FROM simulator").fetchone()
+        if row is None:
+            return None
+        stored = Fingerprint(**json.loads(row[0]))
+        edits = self._fingerprint.edits_since(stored)
+        if edits:
+            raise StorageError(
+                f"The cache {self.path} was made by a different or edited simulator: "
+                f"{listed(edits)}. Give cache= another path, or delete the file. If the edit "
+                "cannot change any result, keep the runs by executing 'DELETE FROM simulator' "
+                "on the file with sqlite3."
+            )
+        return stored
+
+    def _explained(self, error: sqlite3.Error) -> StorageError:
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+        if code == sqlite3.SQLITE_NOTADB:
+            return self._foreign()
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            way_out = "The disk is probably full; free some space"
+        elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            way_out = "Another program keeps it locked; close that program"
+        elif code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
+            way_out = "See that the file and its folder are there and can be written to"
+        else:
+            return self._damaged(str(error))
+        return StorageError(
+            f"The cache {self.path} cannot be used ({error}). {way_out}, then repeat the call. "
+            "The runs stored so far are kept."
+        )
+
+    def _foreign(self) -> StorageError:
+        return StorageError(
+            f"{self.path} is not a pymc-metamix cache, or its start is damaged. It was left as it "
+            "is; give cache= another path."
+        )
+
+    def _damaged(self, detail: str) -> StorageError:
+        return StorageError(
+            f"The cache {self.path} is damaged ({detail}). Its runs were left as they are; "
+            "restore a copy of the file, or give cache= another path."
+        )
+
+
+def listed(phrases: Sequence[str]) -> str:
+    """The first few phrases, for a message."""
+    rest = f" and {len(phrases) - 4} more" if len(phrases) > 4 else ""
+    return ", ".join(phrases[:4]) + rest
+
+
+def _checked(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"cache={path!r} is not a path; pass one such as 'runs.sqlite'.")
+    # Absolute, because a simulator may change the working folder.
+    file = Path(path).expanduser().absolute()
+    if os.path.isdir(file):
+        raise StorageError(f"The cache {file} is a folder; name a file, such as 'runs.sqlite'.")
+    if not os.path.isdir(file.parent):
+        raise StorageError(
+            f"The cache {file} cannot be made: the folder {file.parent} does not exist. Create "
+            "it, or give cache= another path."
+        )
+    return file
+
+
+def _inputs(request: Request) -> str:
+    return json.dumps({name: events.plain(value) for name, value in request.inputs.items()})
+
+
+def _insert(database: sqlite3.Connection, entry: Entry) -> None:
+    request, (returned, failure, traceback, _) = entry.request, entry.outcome
+    known = database.execute("SELECT 1 FROM settings WHERE setting = ?", (request.setting,))
+    if known.fetchone() is None:
+        table = None if request.events is None else json.dumps(events.encode(request.events))
+        database.execute(
+            "INSERT INTO settings VALUES (?, ?, ?)",
+            (request.setting, request.times.astype("<f8").tobytes(), table),
+        )
+    values = well_shaped(request, returned or {})
+    outputs = json.dumps(list(values))
+    data = b"".join(value.astype("<f8").tobytes() for value in values.values())
+    checksum = zlib.crc32(outputs.encode() + data)
+    database.execute(
+        "INSERT OR IGNORE INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
+        (
+            request.key,
+            request.setting,
+            _inputs(request),
+            outputs,
+            data,
+            checksum,
+            failure,
+            traceback,
+        ),
+    )
+
+
+def _entries(database: sqlite3.Connection, condition: str, value: Any) -> list[Entry]:
+    settings: dict[str, tuple[np.ndarray, pd.DataFrame | None]] = {}
+    entries = []
+    for row in database.execute(f"SELECT * FROM runs WHERE {condition} ORDER BY id", (value,)):
+        if row["setting"] not in settings:
+            times, table = database.execute(
+                "SELECT times, events FROM settings WHERE setting = ?", (row["setting"],)
+            ).fetchone()
+            settings[row["setting"]] = (
+                np.frombuffer(times, "<f8").astype(float),
+                None if table is None else events.decode(json.loads(table)),
+            )
+        times, table = settings[row["setting"]]
+        request = Request(times, json.loads(row["inputs"]), table)
+        if request.key != row["key"]:
+            raise ValueError(f"the inputs of run {row['id']} do not match its key")
+        entries.append(Entry(request, _outcome(row, request)))
+    return entries
+
+
+def _outcome(row: sqlite3.Row, request: Request) -> Outcome:
+    # SQLite checks the structure of its pages, not their contents.
+    if zlib.crc32(row["outputs"].encode() + row["data"]) != row["checksum"]:
+        raise ValueError(f"the values of run {row['id']} do not match their checksum")
+    names = json.loads(row["outputs"])
+    data = np.frombuffer(row["data"], "<f8").astype(float).reshape(len(names), len(request.times))
+    returned: Returned = dict(zip(names, data, strict=True))
+    return returned or None, row["failure"], row["traceback"], None

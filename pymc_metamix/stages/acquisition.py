@@ -1,0 +1,129 @@
+"""Choosing a batch of runs: each in turn where it most lowers the error under the subjects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
+from pymc_metamix.stages.held_out import error_shapes
+from pymc_metamix.stages.pool import Pool
+
+# Candidates are the cloud's points, and the same points this much further from its centre: a
+# run just outside turns extrapolation into interpolation.
+OUTWARD = 1.3
+CANDIDATES = 240
+
+
+class _Choice:
+    """One emulator's candidates, with the conditional covariances that a run would change."""
+
+    def __init__(
+        self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None
+    ) -> None:
+        points = cloud.points[:: -(-2 * len(cloud.points) // CANDIDATES)]
+        beyond = frontier(pool, cloud, reach)
+        outer = cloud.centre + OUTWARD * (points - cloud.centre)
+        candidates = np.vstack([beyond, points, np.where(cloud.adjustable, outer, points)])
+        candidates = np.where(cloud.adjustable, np.clip(candidates, *region.T), candidates)
+        candidates, first = np.unique(
+            np.clip(candidates, *pool.limits.T), axis=0, return_index=True
+        )
+        known = {row.tobytes() for row in (*pool.x, *pool.failed)}
+        fresh = np.array([row.tobytes() not in known for row in candidates])
+        usable = fresh & ~pool.fails_at(candidates, reach)
+        self.candidates = candidates[usable]
+        self._due = np.flatnonzero(first[usable] < len(beyond))
+        self.picked: list[int] = []
+        self._parts = []
+        emulator = pool.emulator
+        shapes = error_shapes(emulator, cloud, pool.tests)
+        for output, blocks in blocks_of(emulator).items():
+            size = (shapes[output] ** 2).sum(axis=0)
+            for block in blocks:
+                costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                across = block.remaining_between(cloud.points, self.candidates)
+                among = block.remaining_between(self.candidates, self.candidates)
+                among.flat[:: len(among) + 1] = (
+                    np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
+                )
+                self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))
+        self._rank()
+
+    def _rank(self) -> None:
+        gains = sum(
+            np.einsum("gc,gc->c", across, across) / np.maximum(among.diagonal(), least)
+            for across, among, least in self._parts
+        )
+        gains = np.append(gains, -0.5)
+        gains[self._due] = np.inf
+        gains[self.picked] = -1.0
+        self.best, self.gain = int(gains.argmax()), float(gains.max())
+
+    def pick(self) -> None:
+        self.picked.append(self.best)
+        for across, among, least in self._parts:
+            variance = np.maximum(among.diagonal(), least)
+            # At the nugget's level the matrix is rounding, and no longer positive definite.
+            if variance[self.best] > 1.5 * least:
+                most = np.sqrt(variance * variance[self.best])
+                row = np.clip(among[self.best], -most, most)
+                across -= np.outer(across[:, self.best], row / variance[self.best])
+                among -= np.outer(row, row / variance[self.best])
+        self._rank()
+
+
+def frontier(pool: Pool, cloud: Cloud, reach: Floats) -> Floats:
+    """(m, d): a run just past the outermost subject, on each side of each input where subjects lie
+    beyond all runs.
+
+    An emulator that fits its runs perfectly is sure of itself everywhere, so its variance alone
+    would never send a run there, and a kink just outside would go unseen.
+    """
+    means = np.einsum("mp,mpa->pa", cloud.weight, cloud.draws)
+    within = np.sqrt(np.einsum("mp,mpa->pa", cloud.weight, (cloud.draws - means) ** 2))
+    slack = 0.1 * np.sqrt(means.var(axis=0) + (within**2).mean(axis=0))
+    means, points, owners = np.clip(means, *pool.limits.T), [], []
+    for a in np.flatnonzero(cloud.adjustable):
+        for sign in (-1.0, 1.0):
+            i = np.argmax(sign * means[:, a])
+            if sign * means[i, a] > (sign * pool.x[:, a]).max() + slack[a]:
+                points.append(means[i] + sign * within[i, a] * np.eye(len(reach))[a])
+                owners.append(i)
+    # An input that is data keeps the very value that it has.
+    known = cloud.draws[0, np.array(owners, dtype=int)]
+    beyond = np.where(cloud.adjustable, np.reshape(points, (-1, len(reach))), known)
+    beyond = np.clip(beyond, *pool.limits.T)
+    return beyond[~pool.fails_at(beyond, reach)]
+
+
+def choose_runs(
+    pools: Sequence[Pool],
+    clouds: Sequence[Cloud | None],
+    count: int,
+    region: Floats,
+    reach: Floats,
+    resolution: Resolution | None,
+) -> list[Floats]:
+    """At most `count` inputs in all, by pool, within `region` (d, 2) and away from failures."""
+    choices = {
+        pool: _Choice(pool, cloud, region, reach, resolution)
+        for pool, cloud in zip(pools, clouds, strict=True)
+        if cloud is not None
+    }
+
+    def urgency(pool: Pool) -> tuple[bool, float]:
+        # An emulator's own opinion of its error counts only once it has been tested.
+        choice = choices[pool]
+        return choice.gain >= 0 and pool.tests is None and len(choice.picked) < 2, choice.gain
+
+    for _ in range(count):
+        choice = choices[max(choices, key=urgency)]
+        if choice.gain < 0:
+            break
+        choice.pick()
+    return [
+        choices[pool].candidates[choices[pool].picked] if pool in choices else pool.x[:0]
+        for pool in pools
+    ]

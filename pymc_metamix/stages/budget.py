@@ -1,0 +1,28 @@
+"""How many runs a design may still ask for."""
+
+from dataclasses import dataclass
+
+from pymc_metamix.simulation.runner import Runner
+
+
+def default_budget(inputs: int) -> int:
+    """For one emulator."""
+    return max(200, 100 * inputs)
+
+
+@dataclass
+class Budget:
+    """A run that is asked for counts even if a cache serves it, so that the same call makes the
+    same design. And no call of the simulator is free: a cache's check and a second try count."""
+
+    limit: int
+    runner: Runner
+    used: int = 0
+
+    def charge(self, asked: int) -> None:
+        """After the runs were made."""
+        self.used = max(self.used + asked, self.runner.count)
+
+    @property
+    def left(self) -> int:
+        return self.limit - self.used

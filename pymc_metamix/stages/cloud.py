@@ -1,0 +1,143 @@
+"""Where the subjects lie among an emulator's inputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_metamix.arrays import Flags, Floats, Integers
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import blocks_of, values_of
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.transforms import from_latent, squared_stretch
+from pymc_metamix.stages.sites import Use
+
+# For an output and its values, the size of an error that the data could tell from none.
+Resolution = Callable[[str, Floats], Floats]
+
+POINTS = 320
+# No more draws than this are looked at to pick those points.
+LOOKED_AT = 20_000
+# Beyond this many of the subjects' standard deviations, a run says little about them.
+NEAR = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    draws: Floats  # (M, P, d): M draws of each subject that the emulator serves
+    weight: Floats  # (M, P), summing to 1 for each
+    rows: dict[str, float]  # by output: how many observations a subject has, on average
+    # A few of the draws, picked where the emulator is unsure, with weights that undo that choice.
+    points: Floats  # (G, d)
+    mass: Floats  # (G,), summing to about P
+
+    @property
+    def adjustable(self) -> Flags:
+        """The inputs that the model can move. The others are data, such as a dose."""
+        return np.ptp(self.draws, axis=0).max(axis=0) > 0
+
+    @property
+    def centre(self) -> Floats:
+        return np.tensordot(self.weight, self.draws, axes=2) / self.weight.sum()
+
+    def distance(self, x: Floats) -> Floats:
+        """(n,): from the centre, in the draws' standard deviations along their own axes."""
+        lag = (self.draws - self.centre).reshape(-1, x.shape[1])
+        covariance = lag.T @ (lag * self.weight.reshape(-1, 1)) / self.weight.sum()
+        # An input that the subjects hardly vary is measured against the runs' own spread.
+        size = np.sqrt(covariance.diagonal() + (0.02 * x.std(axis=0)) ** 2)
+        size[np.ptp(x, axis=0) == 0] = np.inf
+        correlation = covariance / size / size[:, None]
+        np.fill_diagonal(correlation, 1.1)
+        scaled = (x - self.centre) / size
+        return np.sqrt((scaled * np.linalg.solve(correlation, scaled.T).T).sum(axis=1))
+
+    def relevance(self, x: Floats) -> Floats:
+        """(n,), at most 1: how much the accuracy at each run says about the subjects."""
+        distance = self.distance(x)
+        near = max(
+            NEAR + 0.3 * (x.shape[1] - 3), np.sort(distance)[min(len(x) - 1, x.shape[1] + 2)]
+        )
+        return 1.0 / (1.0 + (distance / near) ** 6)
+
+    def costs(self, output: str, block: Block, resolution: Resolution, size: Floats) -> Floats:
+        """(G,): what a unit of a block's remaining correlation costs at each point.
+
+        It is the variance of the prediction over that of the noise, summed over a subject's rows.
+        `size` (T,) is how many times too small the kriging's variance has proved, by column.
+        """
+        few = np.unique(np.linspace(0, len(block.columns) - 1, 24).round().astype(int))
+        mean = from_latent(block.latent_mean(self.points, few), block.hyper.warp)
+        variance = (block.variance * size[block.columns])[few] * squared_stretch(
+            mean, block.hyper.warp
+        )
+        per_row = np.minimum(variance / resolution(output, mean) ** 2, 1e30).mean(axis=1)
+        return self.mass * per_row * self.rows[output] * len(block.columns) / len(size)
+
+
+def output_spread(emulator: Emulator) -> Resolution:
+    """For want of an error model: a fixed share of each output's spread."""
+    spread = {output: 0.05 * (y.std() or 1.0) for output, y in values_of(emulator).items()}
+    return lambda output, values: np.full(values.shape, spread[output])
+
+
+def gather(
+    bundle: Bundle, uses: Sequence[Use], weight: Floats | None, rng: np.random.Generator
+) -> list[Cloud | None]:
+    """One cloud for each emulator that is consulted. `weight` (M, P) goes with the first use."""
+    count = max(len(use.x) for use in uses)
+    sets = [np.broadcast_to(use.x, (count, *use.x.shape[1:])) for use in uses]
+    # Several outputs consult the emulator at the same points.
+    twin = [next(j for j, y in enumerate(sets) if np.array_equal(x, y)) for x in sets]
+    distinct = sorted(set(twin))
+    starts = dict(
+        zip(distinct, np.cumsum([0, *(sets[j].shape[1] for j in distinct)]), strict=False)
+    )
+    x = np.concatenate([sets[j] for j in distinct], axis=1)
+    weights = np.full(x.shape[:2], 1.0 / count)
+    for j in distinct:
+        if weight is not None and weight.shape == sets[j].shape[:2]:
+            weights[:, starts[j] : starts[j] + weight.shape[1]] = weight
+    point = np.concatenate([use.point + starts[j] for use, j in zip(uses, twin, strict=True)])
+    column = np.concatenate([use.column for use in uses])
+    emulator_of = np.searchsorted(bundle.offsets, column, side="right") - 1
+
+    clouds: list[Cloud | None] = []
+    for e, emulator in enumerate(bundle.emulators):
+        members = np.unique(point[emulator_of == e])
+        if not len(members):
+            clouds.append(None)
+            continue
+        position = (column[emulator_of == e] - bundle.offsets[e]) // len(emulator.times)
+        counts = np.bincount(position, minlength=len(values_of(emulator))) / len(members)
+        rows = dict(zip(values_of(emulator), counts, strict=True))
+        draws, own = x[:, members], weights[:, members] + 1e-12
+        clouds.append(Cloud(draws, own, rows, *_pick(emulator, draws, own, rng)))
+    return clouds
+
+
+def _pick(
+    emulator: Emulator, draws: Floats, weight: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    points, mass = draws.reshape(-1, draws.shape[-1]), weight.ravel()
+    if len(points) > LOOKED_AT:
+        kept, mass = _thin(mass, mass, LOOKED_AT, rng)
+        points = points[kept]
+    doubt = sum(
+        (remaining := block.remaining(points) + block.hyper.nugget) / (mass @ remaining)
+        for blocks in blocks_of(emulator).values()
+        for block in blocks
+    )
+    kept, mass = _thin(mass, mass * np.sqrt(doubt), POINTS, rng)
+    return points[kept], mass
+
+
+def _thin(
+    mass: Floats, appeal: Floats, size: int, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    """A random subset, likelier where `appeal` is high, and masses that stay unbiased."""
+    chance = np.minimum(size * appeal / appeal.sum(), 1.0)
+    # Systematic sampling gives each its chance, with little scatter in how many are kept.
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum([rng.random(), *chance]))) > 0)
+    return kept, mass[kept] / chance[kept]

@@ -1,0 +1,153 @@
+"""How far the emulator may have moved each estimate.
+
+Were the simulator one of the plausible ones, the score at the estimate would change by some g,
+and the estimate by I^-1 g. The spread of that over several plausible simulators is the bound.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.likelihood.curvature import Curvature
+from pymc_metamix.estimation.likelihood.estimates import Estimates
+from pymc_metamix.estimation.likelihood.finish import Finish
+from pymc_metamix.estimation.likelihood.importance import log_sum_exp
+from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
+from pymc_metamix.stages.cloud import Cloud, Resolution, gather
+from pymc_metamix.stages.held_out import Curves
+from pymc_metamix.stages.plausible import Plausible
+from pymc_metamix.stages.sites import Sites, Use
+
+TOLERANCE = 0.1
+# The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
+LARGEST_MISFIT = 0.7
+# The share of the largest bound, once that is a whole standard error, that every other gets too.
+COUPLING = 0.6
+# The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
+LOGLIK_ALLOWANCE = 1.8
+
+
+@dataclass(frozen=True, eq=False)
+class EmulationError:
+    bounds: pd.Series
+    worst: float  # among the estimates that have a standard error
+    loglik: float  # the same bound for the log-likelihood, in its own units
+    misfit: float  # the root mean square change in a subject's log-likelihood
+    clouds: list[list[Cloud | None]]  # by bundle and emulator
+
+    def within(self, tolerance: float) -> bool:
+        return self.worst <= tolerance and self.misfit <= LARGEST_MISFIT * max(
+            1.0, tolerance / TOLERANCE
+        )
+
+    def excess(self, tolerance: float, subjects: int) -> float:
+        """At most 1 when a design may stop. Comparing fits needs a close log-likelihood too."""
+        return max(
+            self.worst / tolerance,
+            self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
+            self.loglik / (LOGLIK_ALLOWANCE * tolerance * max(1.0, np.sqrt(subjects / 12))),
+        )
+
+
+def locate(
+    saem: Saem, sites: Sites, psi: Floats, weight: Floats | None, covariance: Floats | None = None
+) -> list[list[Cloud | None]]:
+    """Parameters that all subjects share are spread by their uncertainty, the rest by the draws."""
+    moves = saem.roles.in_likelihood.copy()
+    moves[saem.density.parameters.entries(saem.density.noise)] = False
+    if moves.any():
+        least = 10.0 * saem.steps
+        noise = saem.rng.standard_normal((2, len(psi), len(least)))
+        jitter = noise[0] * least * (0.5 if covariance is not None else 2.0)
+        if covariance is not None:
+            values, vectors = np.linalg.eigh(covariance / least / least[:, None])
+            jitter += (noise[1] * np.sqrt(np.clip(values, 0.0, 400.0))) @ vectors.T * least
+        each = [
+            sites.uses(p[None], saem.theta + moves * j) for p, j in zip(psi, jitter, strict=True)
+        ]
+        uses = [
+            [
+                Use(np.concatenate([use.x for use in same]), *same[0][1:])
+                for same in zip(*one, strict=True)
+            ]
+            for one in zip(*each, strict=True)
+        ]
+    else:
+        uses = sites.uses(psi, saem.theta)
+    return [gather(b, u, weight, saem.rng) for b, u in zip(sites.bundles, uses, strict=True)]
+
+
+def measure_error(
+    saem: Saem,
+    sites: Sites,
+    finish: Finish,
+    estimates: Estimates,
+    *,
+    tests: Mapping[Emulator, Curves | None] | None = None,
+    resolution: Resolution | None = None,
+    simulators: int = 32,
+) -> EmulationError:
+    """`tests` are the errors of each emulator's latest runs; without them, runs are left out."""
+    subjects = saem.density.subjects
+    probe = ScoreProbe(
+        saem, finish.surface, 64 if subjects <= 16 else 32 if subjects <= 200 else 16
+    )
+    clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
+    plausible, noise = [], 0.0
+    for bundle, own in zip(sites.bundles, clouds, strict=True):
+        plausible.append(Plausible(bundle, own, tests or {}))
+        noise = max(noise, plausible[-1].noise_share(resolution))
+
+    score, likelihood = probe.evaluate()
+    log_weight = np.log(np.maximum(probe.weight, 1e-300))
+    changes, misfits, heights = [], [], []
+    try:
+        for _ in range(simulators):
+            sites.pretend([each.draw(saem.rng) for each in plausible])
+            other_score, other_likelihood = probe.evaluate()
+            with np.errstate(invalid="ignore"):
+                changes.append(
+                    np.nan_to_num(other_score - score, nan=0.0, posinf=1e30, neginf=-1e30)
+                )
+                moved = np.clip(np.nan_to_num(other_likelihood - likelihood), -1e3, 1e3)
+            heights.append(log_sum_exp(log_weight + moved).sum())
+            misfits.append((probe.weight * moved**2).sum() / subjects)
+    finally:
+        sites.restore()
+
+    # Noise in the simulator is like the smooth error, but independent from subject to subject.
+    totals, each = np.sum(changes, axis=1), np.concatenate(changes)
+    second = (totals.T @ totals + noise * each.T @ each) / simulators
+    bounds = stdtrit(simulators, 0.975) * _shifts(second, finish.curvature, estimates, saem.steps)
+    has_se = estimates.table["se"].notna().to_numpy()
+    # Beyond the linearisation, a large shift in one estimate drags the others and their errors.
+    largest = bounds[has_se].max(initial=0.0)
+    bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
+    return EmulationError(
+        pd.Series(bounds, estimates.table.index, name="emulation_error"),
+        float(bounds[has_se].max(initial=0.0)),
+        float(stdtrit(simulators, 0.975) * np.sqrt(np.mean(np.square(heights)) * (1.0 + noise))),
+        float(np.sqrt(np.mean(misfits) * (1.0 + noise))),
+        clouds,
+    )
+
+
+def _shifts(second: Floats, curvature: Curvature, estimates: Estimates, steps: Floats) -> Floats:
+    """Root mean square shifts in standard errors, from the second moments of the score's change."""
+    response = estimates.jacobian @ curvature.covariance
+    variance = estimates.covariance.diagonal()
+    squared = np.einsum("qa,ab,qb->q", response, second, response)
+    shifts = np.sqrt(np.divide(squared, variance, out=np.zeros_like(squared), where=variance > 0))
+    # With no standard error, z is what matches the log-likelihood that a move could gain: z^2 / 2.
+    pull = np.sqrt(second.diagonal())
+    matching = np.where(
+        curvature.flat, np.sqrt(0.5 * pull * np.maximum(1.0, steps)), pull * curvature.scale
+    )
+    opened = (estimates.open_by * matching).max(axis=1, initial=0.0)
+    return np.where(estimates.open_by.any(axis=1), opened, shifts)

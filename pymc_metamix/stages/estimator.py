@@ -1,0 +1,94 @@
+"""An estimation on a model that may hold emulators: SAEM, its table, and the emulation error."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.estimation.likelihood.effort import ROUGH
+from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
+from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
+from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.emulation_error import EmulationError, measure_error
+from pymc_metamix.stages.held_out import Curves
+from pymc_metamix.stages.sites import Sites
+
+Tests = Mapping[Emulator, Curves | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    finish: Finish
+    estimates: Estimates
+    error: EmulationError | None  # None without an emulator
+
+    @property
+    def clouds(self) -> list[list[Cloud | None]]:
+        return [] if self.error is None else self.error.clouds
+
+
+class Estimation:
+    def __init__(
+        self,
+        saem: Saem,
+        *,
+        hidden: Collection[str] = (),
+        largest_se: Floats | None = None,
+        within_subjects: Flags | None = None,
+    ) -> None:
+        """`within_subjects` marks entries of theta that are informed by rows, as the noise is."""
+        density = saem.density
+        self.saem, self.sites = saem, Sites(density)
+        self.quantities = Quantities(density, saem.psi, saem.theta, hidden)
+        self._largest_se = largest_se
+        within = (
+            np.zeros(len(saem.theta), dtype=bool) if within_subjects is None else within_subjects
+        )
+        within[density.parameters.entries(density.noise)] = True
+        between = max(density.subjects - 1, 1)
+        rows = density.observations - density.subjects * density.effects.size
+        self._freedom = np.where(within, max(rows, between), between)
+
+    def sketch(self, correct: bool, tests: Tests, resolution: Resolution | None) -> Result:
+        """Quick and rough, to steer a design."""
+        found = finish(self.saem, ROUGH, correct=correct, largest_se=self._largest_se)
+        return self._result(found, tests, resolution, 12 if correct else 6)
+
+    def complete(
+        self,
+        schedule: Schedule,
+        tests: Tests | None = None,
+        resolution: Callable[[], Resolution | None] = lambda: None,
+    ) -> Result:
+        """A full SAEM run. With `smooth` given, its last iterate is the estimate, uncorrected."""
+        self.saem.run(schedule)
+        found = finish(self.saem, correct=schedule.smooth is None, largest_se=self._largest_se)
+        if schedule.explore is None and schedule.smooth is None:
+            found = second_opinion(self.saem, found, self._largest_se)
+        return self._result(found, tests, resolution(), 24)
+
+    def tabulate(self, found: Finish) -> Estimates:
+        saem = self.saem
+        return tabulate(self.quantities, saem.theta, saem.steps, found.curvature, self._freedom)
+
+    def _result(
+        self, found: Finish, tests: Tests | None, resolution: Resolution | None, simulators: int
+    ) -> Result:
+        saem = self.saem
+        estimates = self.tabulate(found)
+        if not self.sites.bundles:
+            return Result(found, estimates, None)
+        error = measure_error(
+            saem,
+            self.sites,
+            found,
+            estimates,
+            tests=tests,
+            resolution=resolution,
+            simulators=simulators,
+        )
+        return Result(found, estimates, error)

@@ -1,0 +1,113 @@
+"""Simulators that the runs leave plausible: the emulator plus a random error, as another emulator.
+
+Across inputs the error has the kriging's conditional correlation. Across times it has the
+covariance of the errors measured on held-out runs, so whole curves move together.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.kriging.bank import Bank
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.training import has_noise
+from pymc_metamix.ops.packing import pack
+from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
+from pymc_metamix.stages.held_out import Curves, error_shapes
+
+LARGEST_RANK = 96
+
+
+class _Field:
+    """A block's conditional process, through the few points of a cloud that carry most of it."""
+
+    def __init__(self, block: Block, cloud: Cloud) -> None:
+        self.block = block
+        root = np.sqrt(cloud.mass)
+        covariance = block.remaining_between(cloud.points, cloud.points)
+        # What lies under the nugget is rounding, and so would its inverse be.
+        covariance.flat[:: len(root) + 1] += min(block.hyper.nugget, 1e-9) * 0.05
+        covariance *= root * root[:, None]
+        tolerance = 2e-3 * covariance.trace() / len(root)
+        factor, pivots, rank, _ = lapack.dpstrf(covariance, tol=tolerance, lower=True)
+        rank = max(1, min(rank, LARGEST_RANK))
+        factor, pivots = np.tril(factor)[:, :rank], pivots - 1
+        anchors = cloud.points[pivots[:rank]]
+        # Blocks that are given the same normal draws at the cloud's points err together.
+        left, _, right = np.linalg.svd(factor[np.argsort(pivots)], full_matrices=False)
+        head = factor[:rank] / root[pivots[:rank], None]
+        on_anchors = solve_triangular(head, (left @ right).T, lower=True, trans="T")
+        solved = block.whitener.T @ (block.whitener @ block.cross(anchors).T)
+        self._weights = np.vstack([-solved @ on_anchors, on_anchors])
+        self._points = np.vstack([block.points, block.scaled(anchors)])
+
+    def added(self, normal: Floats, shapes: Floats) -> Block:
+        """With `normal` (G, m) and `shapes` (m, all of the output's columns)."""
+        block, n = self.block, len(self.block.points)
+        size = shapes[:, block.columns] * np.sqrt(block.variance)
+        kernel = size.T @ (self._weights @ normal).T
+        kernel[:, :n] += block.weights[:, :n]
+        weights = np.hstack([kernel, block.weights[:, n:]])
+        return replace(block, points=self._points, whitener=np.empty((0, 0)), weights=weights)
+
+
+class Plausible:
+    def __init__(
+        self,
+        bundle: Bundle,
+        clouds: Sequence[Cloud | None],
+        tests: Mapping[Emulator, Curves | None],
+    ) -> None:
+        self._bundle = bundle
+        self._clouds = {e: c for e, c in zip(bundle.emulators, clouds, strict=True) if c}
+        self._shapes = {
+            emulator: _compressed(error_shapes(emulator, cloud, tests.get(emulator)))
+            for emulator, cloud in self._clouds.items()
+        }
+        self._fields = {
+            block: _Field(block, cloud)
+            for emulator, cloud in self._clouds.items()
+            for blocks in blocks_of(emulator).values()
+            for block in blocks
+        }
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """A packed bank with the bundle's columns, and with no uncertainty of its own."""
+        blocks = []
+        for emulator in self._bundle.emulators:
+            own = [(output, b) for output, group in blocks_of(emulator).items() for b in group]
+            if (shapes := self._shapes.get(emulator)) is None:
+                blocks += [block for _, block in own]
+                continue
+            size = len(self._clouds[emulator].points), len(next(iter(shapes.values())))
+            normal = rng.standard_normal(size)
+            blocks += [self._fields[block].added(normal, shapes[output]) for output, block in own]
+        numbered = zip(blocks, self._bundle.bank.blocks, strict=True)
+        return pack(Bank([replace(block, columns=like.columns) for block, like in numbered]))
+
+    def noise_share(self, resolution: Resolution | None) -> float:
+        """The variance of the simulator's noise over that of the emulator's smooth error."""
+        noise = smooth = 0.0
+        for emulator, cloud in self._clouds.items():
+            for output, blocks in blocks_of(emulator).items():
+                size = (self._shapes[emulator][output] ** 2).sum(axis=0)
+                for block in blocks:
+                    costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                    smooth += float(costs @ (block.remaining(cloud.points) + 1e-13))
+                    if has_noise(block.hyper.nugget, len(block.runs)):
+                        noise += float(costs.sum()) * block.hyper.nugget
+        return noise / smooth if noise else 0.0
+
+
+def _compressed(shapes: Curves) -> Curves:
+    """Fewer rows with the same covariance, but for a millionth of it."""
+    rows = np.hstack(list(shapes.values()))
+    values, vectors = np.linalg.eigh(rows @ rows.T)
+    keep = vectors[:, values >= 1e-6 * values[-1]].T
+    return {output: keep @ curves for output, curves in shapes.items()}

@@ -1,0 +1,154 @@
+"""One emulator's runs as they come in, and its training on those that bear on the subjects."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from pymc_metamix.arrays import Flags, Floats, Integers
+from pymc_metamix.emulator.emulate import stacked_outputs
+from pymc_metamix.emulator.emulator import Emulator, trained
+from pymc_metamix.emulator.emulator_record import blocks_of, recipe_of, values_of
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.training import Runs, curve_errors, distinct_runs, retrain, train
+from pymc_metamix.simulation.runs import Request, Run
+from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.held_out import Curves, errors_at
+
+# A test has at least this many runs: a smaller batch is joined by the ones before it.
+FEWEST_TESTS = 4
+# The kernel, the transform and the groups are chosen anew when the runs have grown by this.
+SEARCH_GROWTH = 1.4
+
+
+@dataclass(eq=False)
+class Pool:
+    inputs: tuple[str, ...]
+    times: Floats
+    outputs: list[str]
+    recipe: Recipe
+    limits: Floats  # (d, 2): what no run crosses
+    request: Callable[[Floats], Request]
+    x: Floats = field(init=False)
+    stage: Integers = field(init=False)
+    failed: Floats = field(init=False)
+    values: Curves = field(init=False)
+    runs: list[Run] = field(default_factory=list)
+    run_stages: list[int] = field(default_factory=list)
+    emulator: Emulator = field(init=False)
+    tests: Curves | None = None
+    _trained_on: int = 0
+    _searched_on: int = 0
+
+    def __post_init__(self) -> None:
+        self.x = self.failed = np.empty((0, len(self.inputs)))
+        self.stage = np.empty(0, dtype=int)
+        self.values = {output: np.empty((0, len(self.times))) for output in self.outputs}
+
+    @classmethod
+    def around(cls, emulator: Emulator, limits: Floats) -> "Pool":
+        """To go on from an emulator whose inputs the simulator takes as they are."""
+
+        def request(x: Floats) -> Request:
+            return Request(emulator.times, dict(zip(emulator.inputs, x.tolist(), strict=True)))
+
+        outputs = list(values_of(emulator))
+        pool = cls(emulator.inputs, emulator.times, outputs, recipe_of(emulator), limits, request)
+        pool.x, pool.stage, pool.failed = emulator.x, emulator.stage, emulator.failed
+        pool.values, pool.emulator, pool._trained_on = (
+            dict(values_of(emulator)),
+            emulator,
+            len(emulator.x),
+        )
+        return pool
+
+    def add(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
+        """Take in runs. If there is an emulator, they test it first."""
+        self.runs += runs
+        self.run_stages += np.broadcast_to(stage, len(x)).tolist()
+        worked = np.array([run.values is not None for run in runs], dtype=bool)
+        self.failed = np.vstack([self.failed, x[~worked]])
+        if not worked.any():
+            return
+        values = stacked_outputs(runs, self.outputs)
+        if self._trained_on:
+            new, keep = errors_at(self.emulator, x[worked], values), max(FEWEST_TESTS, worked.sum())
+            old = self.tests or {output: curves[:0] for output, curves in new.items()}
+            self.tests = {output: np.vstack([old[output], new[output]])[-keep:] for output in new}
+        self.x = np.vstack([self.x, x[worked]])
+        self.stage = np.append(self.stage, np.broadcast_to(stage, len(x))[worked])
+        self.values = {o: np.vstack([self.values[o], values[o]]) for o in self.outputs}
+
+    def fails_at(self, x: Floats, reach: Floats) -> Flags:
+        """Where the simulator is expected to fail, going by the nearest runs."""
+        if not len(self.failed):
+            return np.zeros(len(x), dtype=bool)
+        to_good = cdist(x / reach, self.x / reach).min(axis=1)
+        to_failed = np.sort(cdist(x / reach, self.failed / reach), axis=1)
+        # One failure may be a mishap, and claims less ground than two.
+        return (to_failed[:, 0] < 0.5 * to_good) | (to_failed[:, 1:2] < to_good[:, None]).any(
+            axis=1
+        )
+
+    def train(
+        self,
+        cloud: Cloud | None = None,
+        resolution: Resolution | None = None,
+        bounds: Floats | None = None,
+    ) -> None:
+        if len(self.x) == self._trained_on:
+            self.emulator = replace(self.emulator, failed=self.failed)
+            return
+        search = len(self.x) >= SEARCH_GROWTH * self._searched_on or len(self.x) < 6 * len(
+            self.inputs
+        )
+        relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
+        blocks = {}
+        for output, y in self.values.items():
+            importance = relevance[:, None] / (1.0 if resolution is None else resolution(output, y))
+            runs = distinct_runs(self.x, y, importance)
+            if cloud is None or not self._trained_on:
+                blocks[output] = train(runs, self.recipe)
+            else:
+                blocks[output] = self._train_near(
+                    runs, cloud, blocks_of(self.emulator)[output], search
+                )
+        self.emulator = trained(
+            self.inputs,
+            self.times,
+            self.x,
+            self.values,
+            self.recipe,
+            stage=self.stage,
+            bounds=bounds,
+            failed=self.failed,
+            blocks=blocks,
+        )
+        self._trained_on = len(self.x)
+        self._searched_on = len(self.x) if search else self._searched_on
+
+    def _train_near(
+        self, runs: Runs, cloud: Cloud, before: list[Block], search: bool
+    ) -> list[Block]:
+        """Distant runs help when the simulator is smooth all the way to them, and do harm when it
+        is not. Leaving out the near ones, one by one, tells which."""
+        d = runs.x.shape[1]
+        relevance = cloud.relevance(self.x)[runs.index]
+        count = max((relevance > 0.03).sum(), 2 * self.recipe.fewest_runs(d) + d)
+        near = np.sort(np.argsort(-relevance, kind="stable")[:count])
+        blocks = retrain(runs, self.recipe, before)
+        if len(near) < 0.92 * len(runs.x):
+            local = retrain(runs.take(near), self.recipe, before)
+            if (
+                curve_errors(runs.take(near), local).sum()
+                < 0.85 * curve_errors(runs, blocks)[near].sum()
+            ):
+                runs, blocks = runs.take(near), local
+        if not search:
+            return blocks
+        searched = train(runs, self.recipe, blocks)
+        # Each block costs a kernel evaluation at every prediction.
+        new, old = (curve_errors(runs, b).sum() * 1.15 ** len(b) for b in (searched, blocks))
+        return searched if new < old else blocks

@@ -1,1 +1,0 @@
-"""What comes after a fit: individual estimates, predictions, residuals, simulations, bootstrap."""

@@ -1,1 +1,0 @@
-"""Where to run the simulator, and how far the emulator can be trusted."""

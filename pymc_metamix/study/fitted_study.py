@@ -1,0 +1,63 @@
+"""What a `Fit` keeps of its study: enough to predict, simulate and go on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.simulation.runs import Run
+from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.parameter import from_scale
+from pymc_metamix.study.specification import Study, Values
+
+
+@dataclass(frozen=True, eq=False)
+class FittedStudy:
+    study: Study
+    values: Values  # the estimates
+    reach: Floats  # as in `Starts`
+    psi: Floats  # (draws, N, random): conditional draws, on the parameters' scales
+    emulators: tuple[Emulator, ...]  # one for each of `space.settings`; none in the exact model
+    runs: tuple[Run, ...]  # all that the emulators were offered, the failed ones too
+    stages: tuple[int, ...]  # of each run
+    simulator: Callable[..., Any] | None  # None once saved or pickled
+    simulator_digest: str | None = None  # from when the runs were made
+
+    @cached_property
+    def space(self) -> InputSpace:
+        return InputSpace(self.study)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"simulator": None}
+
+    @property
+    def shrinkage(self) -> pd.Series:
+        """1 - sd(conditional means about their population means) / omega, by random parameter."""
+        study = self.study
+        means = study.means(self.values, study.dataset.attributes)[:, : len(study.random)]
+        spread = np.sqrt(((self.psi.mean(axis=0) - means) ** 2).mean(axis=0))
+        return pd.Series(np.clip(1.0 - spread / self.values["omega"], 0.0, 1.0), study.random)
+
+    def typical_values(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        """On the natural scale, with covariates at 0 or at their first level."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+        weights, shrinkage, rows = weights / weights.sum(), self.shrinkage, {}
+        for name, parameter in self.study.parameters.items():
+            ends = estimates.loc[f"mu[{name}]", ["estimate", "lower", "upper"]].to_numpy(
+                dtype=float
+            )
+            cv = np.nan
+            if parameter.random:
+                omega = estimates.loc[f"omega[{name}]", "estimate"]
+                population = from_scale(parameter.scale, ends[0] + omega * nodes)
+                mean = weights @ population
+                cv = np.sqrt(weights @ (population - mean) ** 2) / abs(mean) if mean else np.nan
+            natural = from_scale(parameter.scale, ends)
+            rows[name] = [*natural, round(100 * cv, 1), round(100 * shrinkage.get(name, np.nan), 1)]
+        columns = ["typical", "lower", "upper", "CV%", "shrinkage%"]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

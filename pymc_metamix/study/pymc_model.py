@@ -1,0 +1,210 @@
+"""A study as a PyMC model."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.distributions import complete, independent
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.expressions import Rows
+from pymc_metamix.ops.black_box import BlackBox
+from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.specification import Study, Values
+from pymc_metamix.study.starts import coordinates
+
+DIMS = {
+    "mu": "parameter",
+    "beta": "effect",
+    "omega": "random",
+    "corr": "pair",
+    "sigma": "output",
+    "sigma_proportional": "proportional_output",
+}
+# The free variable behind corr: any values in (-1, 1) make a correlation matrix.
+PARTIAL = "partial_corr"
+
+
+def observed_names(study: Study) -> dict[str, str]:
+    """The model's name for each output's observed variable."""
+    if len(study.errors) == 1:
+        return dict.fromkeys(study.errors, "y")
+    names = {output: "y_" + re.sub(r"\W+", "_", output).strip("_") for output in study.errors}
+    if len(set(names.values())) < len(names):
+        return {output: f"y_{i}" for i, output in enumerate(names)}
+    return names
+
+
+def build_model(
+    space: InputSpace, source: Bundle | ExactCurves, centre: Values, reach: Floats
+) -> pm.Model:
+    """The priors are wide, and centred on `centre` so that a sampler starts where the runs are."""
+    study = space.study
+    labels = coordinates(study)
+    coords = {DIMS[name]: names for name, names in labels.items() if names is not None}
+    dims = {name: None if names is None else DIMS[name] for name, names in labels.items()}
+    size = dict(zip(study.varying, reach, strict=True))
+    count = len(study.random)
+
+    with pm.Model(coords={"subject": study.dataset.subjects, **coords}) as model:
+        means = _means(study, centre, size)
+        omega = pm.HalfNormal(
+            "omega", np.maximum(2.0 * centre["omega"], reach[:count]), dims="random"
+        )
+        mean = means if count == len(size) else means[..., :count]
+        if study.pairs:
+            chol = omega[:, None] * _correlation_factor(study)
+            psi = pm.MvNormal("psi", mean, chol=chol, dims=("subject", "random"))
+        else:
+            psi = pm.Normal("psi", mean, omega, dims=("subject", "random"))
+        noise: dict[str, Any] = {
+            name: pm.HalfNormal(name, _noise_prior(study, name, centre[name]), dims=dims[name])
+            for name in ("sigma", "sigma_proportional")
+            if name in labels
+        }
+        groups = [psi]
+        if count < len(size):
+            groups.append(means[..., count:] * np.ones((len(study.dataset.subjects), 1)))
+        _observe(space, source, groups, noise, reach)
+    return model
+
+
+def _noise_prior(study: Study, name: str, centre: Any) -> Any:
+    least = [
+        0.1 if name != "sigma" or study.errors[o] == "exponential" else 0.05 * rows.value.std()
+        for o in study.outputs_with(name)
+        for rows in [study.dataset.observations[o]]
+    ]
+    return np.maximum(3.0 * centre, np.reshape(least, np.shape(centre)))
+
+
+def _means(study: Study, centre: Values, size: Mapping[str, float]) -> TensorVariable:
+    """(varying,), or (subjects, varying) with covariates."""
+    names = study.varying
+    covariates = study.covariate_matrix(study.dataset.attributes)
+    spread = np.where(np.ptp(covariates, axis=0) > 0, covariates.std(axis=0), 1.0)
+    beta_sd = np.array([size[effect.parameter] for effect in study.effects]) / spread
+    acts_on = np.array([[e.parameter == n for n in names] for e in study.effects], dtype=float)
+    acts_on = acts_on.reshape(-1, len(names))
+    # An uncentred covariate's uncertainty carries over to the intercept.
+    mu_sd = (
+        1.5 * np.array(list(size.values())) + (beta_sd * np.abs(covariates.mean(axis=0))) @ acts_on
+    )
+
+    means = pt.as_tensor(np.array([study.parameters[name]._location for name in names]))
+    if study.estimated:
+        where = [names.index(name) for name in study.estimated]
+        mu = pm.Normal("mu", centre["mu"], mu_sd[where], dims="parameter")
+        means = mu if where == list(range(len(names))) else means[where].set(mu)
+    if study.effects:
+        beta = pm.Normal("beta", centre["beta"], beta_sd, dims="effect")
+        means = means + pt.dot(covariates, beta[:, None] * acts_on)
+    return means
+
+
+def _correlation_factor(study: Study) -> TensorVariable:
+    """The Cholesky factor from partial correlations (Lewandowski, Kurowicka and Joe, 2009)."""
+    d, (first, second) = len(study.random), np.transpose(study.pairs)
+    partial = pm.Uniform(PARTIAL, -1.0, 1.0, dims="pair")
+    lower = pt.zeros((d, d))[second, first].set(partial)
+    left = pt.exp(0.5 * pt.dot(pt.log1p(-(lower**2)), np.triu(np.ones((d, d)), 1)))
+    factor = (lower + np.eye(d)) * left
+    pm.Deterministic("corr", pt.dot(factor, factor.T)[first, second], dims="pair")
+    return factor
+
+
+def unconstrained(study: Study, values: Values) -> dict[str, Floats]:
+    """The model's point at these values, with every subject at its population mean."""
+    point = {
+        name: np.asarray(values[name], dtype=float) for name in ("mu", "beta") if name in values
+    }
+    for name in ("omega", "sigma", "sigma_proportional"):
+        if name in values:
+            point[f"{name}_log__"] = np.asarray(np.log(values[name]))
+    if study.pairs:
+        factor = np.linalg.cholesky(
+            study.covariance({**values, "omega": np.ones(len(study.random))})
+        )
+        left = np.sqrt(1.0 - np.cumsum(factor**2, axis=1) + factor**2 + 1e-15)
+        first, second = np.transpose(study.pairs)
+        point[f"{PARTIAL}_interval__"] = 2.0 * np.arctanh((factor / left)[second, first])
+    point["psi"] = study.means(values, study.dataset.attributes)[:, : len(study.random)]
+    return point
+
+
+def _observe(
+    space: InputSpace,
+    source: Bundle | ExactCurves,
+    groups: list[TensorVariable],
+    noise: Mapping[str, TensorVariable],
+    reach: Floats,
+) -> None:
+    study, subject = space.study, space.rows["subject"].to_numpy()
+    if isinstance(source, ExactCurves):
+        steps = np.split(1e-4 * reach, [len(study.random)])[: len(groups)]
+        curves = BlackBox(source, subject, steps)(*groups)
+    else:
+        if space.columns:
+            groups = [*groups, pt.as_tensor(space.known(study.dataset.attributes))]
+        x = pt.concatenate(groups, axis=1) if len(groups) > 1 else groups[0]
+        index = space.time_index(space.setting_of, [setting.times for setting in space.settings])
+
+    for position, (output, name) in enumerate(observed_names(study).items()):
+        mine, rows = np.flatnonzero(space.rows["output"] == position), None
+        if isinstance(source, ExactCurves):
+            mean = curves if len(study.errors) == 1 else curves[mine[0] : mine[-1] + 1]
+        else:
+            column = source.first_column(space.setting_of[subject[mine]], output) + index[mine]
+            rows = Rows(x, pt.as_tensor(subject[mine]), pt.as_tensor(column), source.packed)
+            mean = rows.mean
+        own = {
+            variable: value[study.outputs_with(variable).index(output)] if value.ndim else value
+            for variable, value in noise.items()
+            if output in study.outputs_with(variable)
+        }
+        _likelihood(study, output, name, mean, rows, own)
+
+
+def _likelihood(
+    study: Study, output: str, name: str, mean: Any, rows: Rows | None, noise: Mapping[str, Any]
+) -> None:
+    data, error = study.dataset.observations[output], study.errors[output]
+    sigma, stretch = noise.get("sigma"), None
+    if error == "proportional":
+        sigma = noise["sigma_proportional"] * pt.abs(mean)
+    elif error == "combined":
+        sigma = pt.sqrt(noise["sigma"] ** 2 + (noise["sigma_proportional"] * mean) ** 2)
+    elif error == "exponential":
+        # Away from its runs an emulator may predict below zero: unlikely, but not a reason to stop.
+        mean = mean if rows is None else pt.maximum(mean, np.array(1e-9 * data.value.min()))
+        mean, stretch = pt.log(mean), 1.0 / mean
+
+    if rows is not None and study.meta_model == "complete":
+        family = complete.CompleteNormal if stretch is None else complete.CompleteLogNormal
+        parameters: Any = complete.complete_parameters(
+            rows, mean, 1.0 if stretch is None else stretch, sigma
+        )
+    else:
+        family = (
+            independent.IndependentNormal if stretch is None else independent.IndependentLogNormal
+        )
+        variance = np.float64(0.0)
+        if rows is not None and study.meta_model == "intermediate":
+            variance = rows.variance if stretch is None else rows.variance * stretch**2
+        parameters = mean, variance, sigma
+    if not data.censored.any():
+        family(name, *parameters, observed=data.value)
+        return
+    lower, upper = (
+        np.where(data.censored == side, data.value, -side * np.inf)
+        if side in data.censored
+        else None
+        for side in (1, -1)
+    )
+    pm.Censored(name, family.dist(*parameters), lower=lower, upper=upper, observed=data.value)

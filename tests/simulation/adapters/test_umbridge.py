@@ -1,0 +1,98 @@
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_metamix.errors import InputError, StorageError
+from pymc_metamix.simulation.adapters.umbridge import UMBridgeSimulator
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.runs import SINGLE, Request
+from pymc_metamix.simulation.signature import check_signature
+from tests.simulation.simulators import TIMES, decay
+
+NAMES = ["k", "scale"]
+
+
+@pytest.fixture(scope="module")
+def url():
+    command = [sys.executable, Path(__file__).with_name("umbridge_server.py")]
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as server,
+    ):
+        patch.setenv("no_proxy", "127.0.0.1")
+        try:
+            yield f"http://127.0.0.1:{int(server.stdout.readline())}"
+        finally:
+            server.kill()
+
+
+def test_times_events_and_config_reach_the_model(url):
+    simulator = UMBridgeSimulator(url, "decay", NAMES, outputs=["a", "b"], config={"outputs": 2})
+    doses = pd.DataFrame({"amount": [2, 3], "rate": [np.nan, 1.0]})
+    result = simulator(TIMES, scale=2.0, k=0.5, events=doses)
+    np.testing.assert_allclose(result["a"], 10 * decay(TIMES, 0.5))
+    np.testing.assert_allclose(result["b"], 20 * decay(TIMES, 0.5))
+
+
+def test_a_model_with_times_of_its_own(url):
+    simulator = UMBridgeSimulator(url + "/", "decay", NAMES, times=[0, 1, 2, 3])
+    np.testing.assert_allclose(simulator([1, 3 + 1e-14], k=1.0, scale=1.0), np.exp([-1, -3]))
+    with pytest.raises(ValueError, match=r"t=1\.5 is not among"):
+        simulator([1.5], k=1.0, scale=1.0)
+
+
+def test_workers_failures_and_the_cache(url, tmp_path):
+    batch = [Request(TIMES, {"k": k, "scale": 1.0}) for k in (1.0, -1.0)]
+    with Runner(UMBridgeSimulator(url, "decay", NAMES), cores=2, cache=tmp_path / "runs") as runner:
+        good, bad = runner.run(batch)
+    np.testing.assert_allclose(good.values[SINGLE], decay(TIMES, 1.0))
+    assert "the model raised an error" in bad.failure
+    again = Runner(UMBridgeSimulator(url, "decay", NAMES), cache=tmp_path / "runs")
+    assert [run.cached for run in again.run(batch)] == [True, True]
+    with pytest.raises(StorageError, match="config was edited"):
+        Runner(UMBridgeSimulator(url, "decay", NAMES, config={"level": 2}), cache=tmp_path / "runs")
+
+
+@pytest.mark.parametrize(
+    ("inputs", "options", "message"),
+    [
+        (["k"], {}, "takes 2 numbers"),
+        (NAMES, {"config": {"outputs": 2}}, "2 output vectors"),
+        (NAMES, {"times": [0, 1, 2]}, "for 3 times"),
+    ],
+)
+def test_a_model_of_another_shape_is_named(url, inputs, options, message):
+    with pytest.raises(ValueError, match=message):
+        UMBridgeSimulator(url, "decay", inputs, **options)(TIMES, k=1.0, scale=1.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "options", "message"),
+    [
+        ("forward", NAMES, {}, r"choose one of \['decay'\]"),
+        ("decay", "k", {}, "distinct names"),
+        ("decay", NAMES, {"times": [1, 0]}, "increasing"),
+        ("decay", NAMES, {"config": {"grid": TIMES}}, "JSON"),
+    ],
+)
+def test_bad_arguments(url, name, inputs, options, message):
+    with pytest.raises(InputError, match=message):
+        UMBridgeSimulator(url, name, inputs, **options)
+
+
+def test_an_input_that_the_model_does_not_take(url):
+    with pytest.raises(InputError, match="did you mean 'scale'"):
+        check_signature(UMBridgeSimulator(url, "decay", NAMES), ["k", "scales"])
+
+
+def test_a_server_that_is_not_there(monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="No UM-Bridge server answers"):
+            UMBridgeSimulator(f"http://127.0.0.1:{reserved.getsockname()[1]}", "decay", NAMES)
