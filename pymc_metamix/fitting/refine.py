@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_metamix.arguments import optional_count
 from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets
-from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.bundle import Bundle, bundle_of
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import values_of
 from pymc_metamix.errors import EmulatorWarning, InputError
@@ -148,7 +148,7 @@ def _which(bundles: Sequence[Bundle], emulator: Emulator | None) -> int:
         way_out = "pass one of them as emulator=" if bundles else "there is nothing to refine"
         raise InputError(f"The model's likelihood uses {len(bundles)} emulators; {way_out}")
     # A user's model takes an emulator's own bundle; only `fit` makes others, on its own scales.
-    if bundles[matching[0]] is not bundles[matching[0]].emulators[0]._bundle:
+    if bundles[matching[0]] is not bundle_of(bundles[matching[0]].emulators[0]):
         raise InputError(
             "This model came from pmm.fit, which refines its own emulator: call it again with "
             "resume=fit and a smaller tolerance="

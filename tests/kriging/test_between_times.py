@@ -8,6 +8,7 @@ from scipy.interpolate import RBFInterpolator
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import TIMES, michaelis_menten
 from pymc_metamix.kriging import between_times
+from pymc_metamix.kriging.between_times import WIDTH
 from tests.emulator.made import curves, first_order, inside
 
 
@@ -39,7 +40,10 @@ def test_own_times_are_reproduced_however_uneven(exponents):
     middle = (times[1:] + times[:-1]) / 2
     mean, variance = interpolate(times, values, middle)
     assert (np.abs(mean - np.sin(middle))[np.diff(times) < 0.5] < 1e-2).all()
-    assert_allclose(interpolate(times, 2 * times - 1, middle)[0], 2 * middle - 1, atol=1e-6)
+    # Across a wide gap beside close times the weights are large, and each rounds its value.
+    weights = sum(np.abs(interpolate(times, unit, middle)[0]) for unit in np.eye(len(times)))
+    rounding = 2 * WIDTH * np.finfo(float).eps * weights * (2 * times[-1] + 1)
+    assert (np.abs(interpolate(times, 2 * times - 1, middle)[0] - 2 * middle + 1) <= rounding).all()
 
 
 @pytest.mark.parametrize("problem", ["first order", "Michaelis-Menten", "oscillation"])

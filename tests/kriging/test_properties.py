@@ -46,20 +46,33 @@ def test_covariance_is_positive_semidefinite(problem):
     x, y, new, options = problem
     points = np.vstack([new, new[:2], x[:3], 5 * new])
     for block in bundle_of(from_runs(x, y, THREE, **options)).bank.blocks:
-        assert np.linalg.eigvalsh(block.remaining_between(points, points)).min() > -1e-12
+        # Each whitened correlation is rounded by eps times the whitener's size, which is the root
+        # of the runs' condition number, and an eigenvalue gathers a row of such errors.
+        rounding = len(points) * np.finfo(float).eps * np.linalg.norm(block.whitener, 2)
+        assert np.linalg.eigvalsh(block.remaining_between(points, points)).min() > -rounding
 
 
-@given(problems(), st.integers(-40, 40), st.integers(-40, 40))
+@given(problems(), st.integers(-130, 130), st.integers(-130, 130))
 def test_units_do_not_matter(problem, x_exponent, y_exponent):
+    """Powers of two round nothing, so even the search for the kernel takes the same steps."""
     x, y, new, options = problem
-    a, b = 10.0 ** (x_exponent * np.array([1, -1, 0.5])[: x.shape[1]]), 10.0**y_exponent
+    a, b = 2.0 ** (x_exponent * np.array([2, -2, 1])[: x.shape[1]] // 2), 2.0**y_exponent
     mean, variance = from_runs(x, y, THREE, **options).predict(new)
-    scaled_mean, scaled_variance = from_runs(a * (x + 3), b * y, THREE, **options).predict(
-        a * (new + 3)
+    scaled = from_runs(a * x, b * y, THREE, **options).predict(a * new)
+    assert_array_equal(scaled, [b * mean, b**2 * variance])
+
+
+@given(problems(), st.floats(-100, 100))
+def test_the_origin_does_not_matter(problem, origin):
+    x, y, new, options = problem
+    kernel = options["kernel"].replace("auto", "gaussian")
+    held = options | {"kernel": kernel, "transform": "identity", "lengthscales": 0.5}
+    here, there = (
+        from_runs(x + shift, y, THREE, **held, nugget=1e-6).predict(new + shift)
+        for shift in (0.0, origin)
     )
-    # Rounding moves where the search for length-scales stops, by far less than the uncertainty.
-    assert (np.abs(scaled_mean / b - mean) < 0.5 * np.sqrt(variance)).all()
-    assert_allclose(np.sqrt(scaled_variance) / b, np.sqrt(variance), rtol=0.25)
+    # The inputs are rounded by eps times their size, and the condition number is runs / nugget.
+    assert_allclose(there, here, atol=np.finfo(float).eps * (1 + abs(origin)) * len(x) / 1e-6)
 
 
 @given(problems())

@@ -26,7 +26,8 @@ def test_exp_is_right_to_the_last_bits():
     x = np.concatenate(
         [rng.uniform(LEAST_EXPONENT, 700, 10**5), -(rng.random(10**5) ** 8), halfway]
     )
-    assert_allclose(exponentials(x), np.exp(x), rtol=5e-16)
+    # The series and its reduction round by one unit each, and NumPy's vector forms by up to two.
+    assert_allclose(exponentials(x), np.exp(x), rtol=4 * np.finfo(float).eps)
 
 
 def test_exp_at_the_ends():
