@@ -58,3 +58,8 @@ class Reporter:
         # An update cannot take a total away again.
         self._display.tasks[self._rows[row]].total = total
         self._display.update(self._rows[row], completed=done, note=note)
+
+    def tick(self, row: str) -> None:
+        """Count one more piece of a row's work, whose total is not known."""
+        if self._display is not None and row in self._rows:
+            self._display.advance(self._rows[row])

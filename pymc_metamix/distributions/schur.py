@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_metamix.ops.arithmetic import dot, native
+from pymc_metamix.ops.arithmetic import copy, dot, native
 from pymc_metamix.ops.loops import remaining_correlation
 
 
@@ -132,7 +132,7 @@ def accept_in_turn(
                 for a in range(width):
                     if slots[j, a] >= 0 and owner[slots[j, a]] == subject:
                         if count == 0 or places[count - 1, 0] != j:
-                            _copy(flat[j], before[j])
+                            copy(flat[j], before[j])
                         places[count, 0], places[count, 1] = j, a
                         count += 1
                         change -= _leave(inverse[j], residual[j], a, work)
@@ -147,11 +147,5 @@ def accept_in_turn(
                 j, a = places[i, 0], places[i, 1]
                 rows[j, a] -= size
                 residual[j, a] = by_row[c, rows[j, a]]
-                _copy(before[j], flat[j])
+                copy(before[j], flat[j])
     return accepted
-
-
-@native
-def _copy(source: Any, target: Any) -> None:
-    for m in range(len(source)):
-        target[m] = source[m]

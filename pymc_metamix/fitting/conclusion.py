@@ -29,13 +29,13 @@ def conclude(
     saem, quantities, table = estimation.saem, estimation.quantities, result.estimates.table
     density, path = saem.density, saem.trajectory
     model = density.structure.model
-    draws = conditional_draws(saem, chains)
+    draws = conditional_draws(saem, result.finish.surface, chains)
     visited = [quantities.all_values(theta) for theta in path.theta]
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     idata = to_idata(
         model,
         posterior=derived_draws(saem, draws.psi),
-        sample_stats={"lp": draws.logp, "accept": np.tile(draws.acceptance, (len(draws.logp), 1))},
+        sample_stats={"lp": draws.logp, "accept": draws.acceptance},
         trajectory={
             name: np.reshape([values[name] for values in visited], (len(visited), *shape))
             for name, shape in quantities.shapes.items()

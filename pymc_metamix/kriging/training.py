@@ -24,6 +24,8 @@ KNEES = (0.3, 1e-2, 1e-6)
 # The search looks at no more runs and columns than these; the winner is then refitted on all.
 SEARCH_RUNS = 250
 SEARCH_COLUMNS = 24
+# Between the stages of a design, hyperparameters are fitted to no more runs than these.
+UPDATE_RUNS = 160
 # Gains that a nugget (in log-likelihood) or a split of the times (in error) must bring.
 NUGGET_GAIN = 5.0
 SPLIT_GAIN = 0.7
@@ -49,6 +51,11 @@ class Runs:
 
     def take(self, rows: Integers) -> "Runs":
         return Runs(self.index[rows], self.x[rows], self.y[rows], self.importance[rows])
+
+    def some(self, most: int) -> "Runs":
+        if len(self.x) <= most:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).permutation(len(self.x))[:most]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +84,28 @@ def distinct_runs(x: Floats, y: Floats, importance: Floats | None = None) -> Run
 def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = ()) -> list[Block]:
     """The blocks of one output. `previous` blocks of the same columns give a warm start."""
     columns = np.arange(runs.y.shape[1])
-    sample = runs
-    if len(runs.x) > SEARCH_RUNS:
-        sample = runs.take(np.sort(np.random.default_rng(0).permutation(len(runs.x))[:SEARCH_RUNS]))
+    sample = runs.some(UPDATE_RUNS if previous else SEARCH_RUNS)
     with one_blas_thread():
         if recipe.per_time:
             chosen = [_choose(sample, recipe, columns[[j]], None) for j in columns]
         else:
             whole = _choose(sample, recipe, columns, previous[0].hyper if previous else None)
             chosen = _split(sample, recipe, whole, depth=2)
-        if sample is not runs:
+        if sample is not runs and not previous:
             chosen = [_refit(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
         return [_block(runs, c.hyper, c.columns) for c in chosen]
 
 
-def retrain(runs: Runs, recipe: Recipe, previous: Sequence[Block]) -> list[Block]:
-    """Blocks with the kernels, transforms and groups of `previous`, and new length-scales."""
+def retrain(runs: Runs, recipe: Recipe, previous: Sequence[Block], lengths: bool) -> list[Block]:
+    """Blocks with the hyperparameters of `previous`, but for new `lengths` if they are asked."""
     with one_blas_thread():
-        chosen = [_refit(runs, recipe, b.hyper, b.columns, len(b.runs)) for b in previous]
-        return [_block(runs, c.hyper, c.columns) for c in chosen]
+        sample, blocks = runs.some(UPDATE_RUNS), []
+        for block in previous:
+            hyper = block.hyper
+            if lengths:
+                hyper = _refit(sample, recipe, hyper, block.columns, len(block.runs)).hyper
+            blocks.append(_block(runs, hyper, block.columns))
+        return blocks
 
 
 def curve_errors(runs: Runs, blocks: Sequence[Block]) -> Floats:
@@ -114,6 +124,7 @@ def _spread(x: Floats) -> Floats:
 
 
 def _block(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Block:
+    hyper = replace(hyper, nugget=max(hyper.nugget, least_nugget(len(runs.x))))
     return condition(hyper, runs.x, runs.y[:, columns], runs.index, columns)
 
 
@@ -136,7 +147,12 @@ def _choose(
     def fit(base: Hyperparameters, *factors: float, noisy: bool = False) -> _Candidate:
         return _fit(runs, recipe, base, columns, factors or (1.0,), noisy)
 
-    best = _best_warp(lambda warp: fit(replace(hyper, warp=warp)), _warps(runs.y, recipe))
+    warps = _warps(runs.y, recipe)
+    if start is not None:
+        # The transform that it had is set against its neighbours only.
+        had = int(np.searchsorted(warps, start.warp / np.sqrt(KNEES[0] / KNEES[1])))
+        warps = warps[max(had - 1, 0) : had + 2]
+    best = _best_warp(lambda warp: fit(replace(hyper, warp=warp)), warps)
     if start is None:
         best = max(best, fit(replace(hyper, warp=best.hyper.warp), 0.3, 4.0), key=_loglik)
 

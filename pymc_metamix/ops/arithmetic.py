@@ -58,6 +58,13 @@ def dot(a: Any, b: Any) -> float:
     return total
 
 
+@inner
+def copy(source: Any, target: Any) -> None:
+    """To the start of `target`. Numba's own assignment to a slice does not vectorise."""
+    for j in range(len(source)):
+        target[j] = source[j]
+
+
 @intrinsic
 def times_triangle(context: Any, rows: Any, lower: Any, transposed: Any) -> Any:
     """In place, `rows @ lower` or `rows @ lower.T`, in half the operations of a full product.

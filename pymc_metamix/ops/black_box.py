@@ -10,7 +10,16 @@ from pytensor.graph.replace import _vectorize_node
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.compat import DifferentiableOp
+from pymc_metamix.ops.expansion import Expansion
 from pymc_metamix.ops.moments import sum_by_subject
+
+# An expansion's steps over the gradient's: a solver's noise would add up over a whole sample.
+ONE_SIDED = 10.0
+
+
+def _side_by_side(groups: Sequence[Floats]) -> Floats:
+    leading = np.broadcast_shapes(*(x.shape[:-1] for x in groups))
+    return np.concatenate([np.broadcast_to(x, (*leading, x.shape[-1])) for x in groups], axis=-1)
 
 
 class BlackBox(DifferentiableOp):
@@ -40,9 +49,8 @@ class BlackBox(DifferentiableOp):
         return (len(self.subject), *(() if self.wrt is None else self.steps[self.wrt].shape))
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        leading = np.broadcast_shapes(*(x.shape[:-1] for x in inputs))
-        x = np.concatenate([np.broadcast_to(x, (*leading, x.shape[-1])) for x in inputs], axis=-1)
-        x = x.reshape(-1, *x.shape[-2:])
+        x = _side_by_side(inputs)
+        leading, x = x.shape[:-2], x.reshape(-1, *x.shape[-2:])
         if self.wrt is None:
             values = self.curves(x)
         else:
@@ -50,7 +58,24 @@ class BlackBox(DifferentiableOp):
             moves = np.eye(x.shape[-1])[first : first + len(steps)] * steps[:, None]
             values = np.stack([self.curves(x + m) - self.curves(x - m) for m in moves], axis=-1)
             values /= 2.0 * steps
-        output_storage[0][0] = values.reshape(*leading[:-1], *self._core)
+        output_storage[0][0] = values.reshape(*leading, *self._core)
+
+    def expansion(self, node: Apply, inputs: Sequence[Any]) -> Callable[..., Any]:
+        """For `estimation.model.interpreter`. A slope costs one more run for each curve."""
+        if self.wrt is not None:
+            return lambda inputs: None
+        x, steps = _side_by_side(inputs), ONE_SIDED * np.concatenate(self.steps)
+
+        def curves(at: Floats) -> Floats:
+            return self.curves(at.reshape(-1, *at.shape[-2:])).reshape(*at.shape[:-2], -1)
+
+        def slopes(along: Integers) -> list[Floats]:
+            changes = np.stack([curves(x + move) - values for move in np.diag(steps)[along]], -1)
+            return [np.nan_to_num(changes / steps[along])]
+
+        values = curves(x)
+        expansion = Expansion(x, self.subject, [values], slopes)
+        return lambda others: expansion(_side_by_side(others))
 
     def output_shapes(self, node: Any, shapes: Sequence[Any]) -> list[Any]:
         return [(*max(shapes, key=len)[:-2], *self._core)]

@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
-from pymc_metamix.ops.arithmetic import exp, inner, native, times_triangle
+from pymc_metamix.ops.arithmetic import copy, dot, exp, inner, native, times_triangle
 from pymc_metamix.ops.packing import HEADER, ROW
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
 TILE = 64
+# Subjects with times of their own share a product while it makes at most this many times the
+# numbers that are wanted, or takes so few multiplications that another call would cost more.
+WASTE = 2.5
+SMALL_PRODUCT = 30_000
+# For fewer points than this, gathering their columns' weights costs more than BLAS saves.
+FEWEST_ROWS = 16
 
 
 @inner
@@ -48,13 +54,13 @@ def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
     """
     (m, d), n = u.shape, points.shape[1]
     for i in range(m):
-        here = u[i, 0]
+        row, here, runs = k[i], u[i, 0], points[0]
         for j in range(n):
-            k[i, j] = (here - points[0, j]) ** 2
+            row[j] = (here - runs[j]) ** 2
         for a in range(1, d):
-            here = u[i, a]
+            here, runs = u[i, a], points[a]
             for j in range(n):
-                k[i, j] += (here - points[a, j]) ** 2
+                row[j] += (here - runs[j]) ** 2
     flat, slope = k.reshape(k.size), decay.reshape(decay.size)
     if kernel == 0:
         for j in range(len(flat)):
@@ -72,28 +78,135 @@ def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
 
 
 @inner
-def _trend(degree: int, u: Any, i: int, weights: Any, j: int, at: int) -> float:
-    """At point i, with the coefficients that begin at `weights[j, at]`."""
-    d, value = u.shape[1], weights[j, at]
-    for a in range(d if degree else 0):
-        at += 1
-        value += weights[j, at] * u[i, a]
-    for a in range(d if degree == 2 else 0):
-        for b in range(a, d):
-            at += 1
-            value += weights[j, at] * u[i, a] * u[i, b]
-    return value
+def _features(degree: int, u: Any, points: Any, k: Any, decay: Any, along: Any, out: Any) -> None:
+    """Fill `out` (m, 1 + len(along), n + L): the correlations and the trend's basis, and then
+    their slopes along some inputs."""
+    d, n = points.shape
+    for i in range(len(u)):
+        copy(k[i], out[i, 0])
+        for depth in range(out.shape[1]):
+            row, at, c = out[i, depth], n, along[depth - 1] if depth else -1
+            if depth:
+                runs, here, rate = points[c], u[i, c], decay[i]
+                for j in range(n):
+                    row[j] = (runs[j] - here) * rate[j]
+            row[at] = depth == 0
+            for a in range(d if degree else 0):
+                at += 1
+                row[at] = a == c if depth else u[i, a]
+            for a in range(d if degree == 2 else 0):
+                for b in range(a, d):
+                    at += 1
+                    slope = (a == c) * u[i, b] + (b == c) * u[i, a]
+                    row[at] = slope if depth else u[i, a] * u[i, b]
 
 
 @inner
-def _trend_slope(degree: int, u: Any, i: int, weights: Any, j: int, at: int, along: int) -> float:
-    d, slope = u.shape[1], weights[j, at + 1 + along] if degree else 0.0
-    at += d
-    for a in range(d if degree == 2 else 0):
-        for b in range(a, d):
-            at += 1
-            slope += weights[j, at] * ((a == along) * u[i, b] + (b == along) * u[i, a])
-    return slope
+def _group(owner: Any, start: int, rows: Any, slot: Any, used: Any, width: int) -> Any:
+    """Where the points that share a product end, and how many columns they use.
+
+    `used` lists those, and `slot`, which was -1, has each one's place in the list.
+    """
+    first, after, position = rows
+    end, count, wanted = start, 0, 0
+    while end < len(owner):
+        same, own, new, r = 1, 0, 0, first[owner[end]]
+        while end + same < len(owner) and owner[end + same] == owner[end]:
+            same += 1
+        while r >= 0:
+            own, new, r = own + 1, new + (slot[position[r]] < 0), after[r]
+        made, wanted = (count + new) * (end + same - start), wanted + own * same
+        if end > start and made > WASTE * wanted and made * width > SMALL_PRODUCT:
+            break
+        r = first[owner[end]] if new else -1
+        while r >= 0:
+            if slot[position[r]] < 0:
+                slot[position[r]], used[count] = count, position[r]
+                count += 1
+            r = after[r]
+        end += same
+    return end, count
+
+
+@inner
+def _means(
+    features: Any,
+    weights: Any,
+    lengths: Any,
+    tile: Any,
+    rows: Any,
+    work: Any,
+    mean: Any,
+    dmean: Any,
+) -> None:
+    (in_set, owner), (first, after, position), (slot, used) = tile, rows, work
+    start, (_, depth, width) = 0, features.shape
+    while start < len(owner):
+        end, count = _group(owner, start, rows, slot, used, depth * width)
+        left = features[start:end].reshape((end - start) * depth, width)
+        if count == len(weights):
+            for j in range(count):
+                slot[j] = j
+            products = np.dot(left, weights.T)
+        elif len(left) < FEWEST_ROWS and len(left) * count * width > SMALL_PRODUCT:
+            products = np.empty((len(left), count))
+            for at in range(len(left)):
+                r = first[owner[start + at // depth]]
+                while r >= 0:
+                    products[at, slot[position[r]]] = dot(left[at], weights[position[r]])
+                    r = after[r]
+        else:
+            chosen = np.empty((count, width))
+            for j in range(count):
+                copy(weights[used[j]], chosen[j])
+            products = np.dot(left, chosen.T)
+        for i in range(start, end):
+            r, at = first[owner[i]], (i - start) * depth
+            while r >= 0:
+                mean[in_set[i], r] = products[at, slot[position[r]]]
+                for a in range(depth - 1):
+                    dmean[in_set[i], r, a] = products[at + 1 + a, slot[position[r]]] / lengths[a]
+                r = after[r]
+        for j in range(count):
+            slot[used[j]] = -1
+        start = end
+
+
+@inner
+def _variances(
+    features: Any,
+    whitener: Any,
+    process: Any,
+    lengths: Any,
+    tile: Any,
+    rows: Any,
+    var: Any,
+    dvar: Any,
+) -> None:
+    """The whitener may be of the first few runs only, or of none."""
+    (in_set, owner), (first, after, position) = tile, rows
+    (m, depth, _), n = features.shape, len(whitener)
+    white, remaining, slope = np.empty((m, n)), np.zeros(m), np.empty(depth - 1)
+    for i in range(m):
+        copy(features[i, 0, :n], white[i])
+    if n:
+        times_triangle(white, whitener, True)
+        for i in range(m):
+            explained = dot(white[i], white[i])
+            remaining[i] = 0.0 if explained > 1.0 else 1.0 - explained
+        if depth > 1:
+            times_triangle(white, whitener, False)
+    for i in range(m):
+        for a in range(depth - 1):
+            slope[a] = (
+                -2.0 * dot(white[i], features[i, 1 + a]) / lengths[a] if remaining[i] else 0.0
+            )
+        r = first[owner[i]]
+        while r >= 0:
+            var[in_set[i], r] = process[position[r]] * remaining[i]
+            for a in range(depth - 1):
+                dvar[in_set[i], r, a] = process[position[r]] * slope[a]
+            r = after[r]
 
 
 @inner
@@ -120,14 +233,15 @@ def _unwarp(warp: Any, mean: Any, var: Any, dmean: Any, dvar: Any) -> None:
 
 
 @native
-def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, jacobian: bool) -> Any:
-    sets, subjects, d = x.shape
+def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, along: Any) -> Any:
+    """The Jacobians are in the inputs `along`, which may be none."""
+    (sets, subjects, d), jacobian = x.shape, len(along) > 0
     size, blocks, columns = len(subject), int(packed[2]), int(packed[3])
     if len(column) != size or d != packed[4]:
         raise ValueError("subject and time differ in length, or x has the wrong number of inputs")
     mean, var = np.empty((sets, size)), np.empty((sets, size * variance))
-    dmean = np.empty((sets, size * jacobian, d))
-    dvar = np.empty((sets, size * (variance and jacobian), d))
+    dmean = np.empty((sets, size * jacobian, len(along)))
+    dvar = np.empty((sets, size * (variance and jacobian), len(along)))
 
     # Linked lists of rows: first by block, then within a block by subject.
     head, after = np.empty(blocks, np.int64), np.empty(size, np.int64)
@@ -156,57 +270,25 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, jaco
             after[r], first[s] = first[s], r
             r = following
         centre, lengths, points, whitener, weights, process, kernel, degree = read_block(packed, b)
-        n, uncertain = points.shape[1], variance and len(whitener) > 0
-        remaining, dremaining = np.empty(TILE), np.empty((TILE, d))
-        c, member = 0, 0
+        n, rows, units = points.shape[1], (first, after, position), lengths[along]
+        work = np.full(len(weights), -1), np.empty(len(weights), np.int64)
+        most, c, member = min(TILE // (1 + jacobian), count * sets), 0, 0
+        u, k, decay = np.empty((most, d)), np.empty((most, n)), np.empty((most * jacobian, n))
+        features = np.empty((most, 1 + len(along), weights.shape[1]))
 
-        for start in range(0, count * sets, TILE):
-            m = min(TILE, count * sets - start)
-            u, k, decay = np.empty((m, d)), np.empty((m, n)), np.empty((m * jacobian, n))
+        for start in range(0, count * sets, max(most, 1)):
+            m = min(most, count * sets - start)
             for i in range(m):
                 in_set[i], owner[i] = c, members[member]
                 for a in range(d):
                     u[i, a] = (x[c, owner[i], a] - centre[a]) / lengths[a]
                 c, member = (c + 1, member) if c + 1 < sets else (0, member + 1)
-            correlate(kernel, u, points, k, decay)
-
-            for i in range(m):
-                r = first[owner[i]]
-                while r >= 0:
-                    j, value = position[r], 0.0
-                    for run in range(n):
-                        value += k[i, run] * weights[j, run]
-                    mean[in_set[i], r] = value + _trend(degree, u, i, weights, j, n)
-                    for a in range(d * jacobian):
-                        value, here = _trend_slope(degree, u, i, weights, j, n, a), u[i, a]
-                        for run in range(n):
-                            value += (points[a, run] - here) * decay[i, run] * weights[j, run]
-                        dmean[in_set[i], r, a] = value / lengths[a]
-                    r = after[r]
-            if not variance:
-                continue
-
-            if uncertain:
-                times_triangle(k, whitener, True)
-            for i in range(m):
-                value = 0.0
-                for run in range(n * uncertain):
-                    value += k[i, run] * k[i, run]
-                remaining[i] = 0.0 if value > 1.0 or not uncertain else 1.0 - value
-            if uncertain and jacobian:
-                times_triangle(k, whitener, False)
-            for i in range(m):
-                for a in range(d * jacobian):
-                    value, here = 0.0, u[i, a]
-                    for run in range(n if remaining[i] else 0):
-                        value += (points[a, run] - here) * decay[i, run] * k[i, run]
-                    dremaining[i, a] = -2.0 * value / lengths[a]
-                r = first[owner[i]]
-                while r >= 0:
-                    var[in_set[i], r] = process[position[r]] * remaining[i]
-                    for a in range(d * jacobian):
-                        dvar[in_set[i], r, a] = process[position[r]] * dremaining[i, a]
-                    r = after[r]
+            correlate(kernel, u[:m], points, k[:m], decay[:m])
+            _features(degree, u[:m], points, k, decay, along, features)
+            tile = in_set[:m], owner[:m]
+            _means(features[:m], weights, units, tile, rows, work, mean, dmean)
+            if variance:
+                _variances(features[:m], whitener, process, units, tile, rows, var, dvar)
         for i in range(count):
             first[members[i]] = -1
     if warped:

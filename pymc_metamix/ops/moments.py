@@ -1,9 +1,10 @@
 """The Op for the kriging mean and variance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
@@ -12,8 +13,10 @@ from pytensor.graph.replace import _vectorize_node
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.blockwise import vectorize_node_fallback
 
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.ops import loops
 from pymc_metamix.ops.base import KrigingOp
+from pymc_metamix.ops.expansion import Expansion
 
 
 class KrigingMoments(KrigingOp):
@@ -40,6 +43,11 @@ class KrigingMoments(KrigingOp):
         return Apply(self, [x, subject, column, pt.as_tensor(packed)], outputs)
 
     def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
+        moments = self._moments(inputs, np.arange(inputs[0].shape[-1] * self.jacobian))
+        for storage, i in zip(output_storage, self.kept, strict=True):
+            storage[0] = moments[i]
+
+    def _moments(self, inputs: Sequence[Any], along: Integers) -> list[Floats]:
         x, subject, column, packed = inputs
         if len(subject) != len(column):
             raise ValueError("subject and time differ in length")
@@ -47,9 +55,30 @@ class KrigingMoments(KrigingOp):
         # Numba would compile the loops again for a strided or a read-only array.
         packed = packed if packed.flags.carray else packed.copy()
         arrays = sets.copy(), subject.copy(), column.copy(), packed
-        moments = loops.moments(*arrays, self.variance, self.jacobian)
-        for storage, i in zip(output_storage, self.kept, strict=True):
-            storage[0] = moments[i].reshape(*x.shape[:-2], *moments[i].shape[1:])
+        moments = loops.moments(*arrays, self.variance, along)
+        return [part.reshape(*x.shape[:-2], *part.shape[1:]) for part in moments]
+
+    def expansion(self, node: Apply, inputs: Sequence[Any]) -> Callable[..., Any]:
+        """For `estimation.model.interpreter`."""
+        if self.jacobian:
+            return lambda inputs: None
+        x, *rest = inputs
+
+        def slopes(along: Integers) -> list[Floats]:
+            return self._moments(inputs, along)[2 : 3 + self.variance]
+
+        values = self._moments(inputs, np.arange(0))[: 1 + self.variance]
+        expansion = Expansion(x, rest[0], values, slopes)
+
+        def outputs(others: Sequence[Any]) -> list[Floats] | None:
+            if not all(
+                a is b or np.array_equal(a, b) for a, b in zip(rest, others[1:], strict=True)
+            ):
+                return None
+            mean, *variance = expansion(others[0])
+            return [mean, *map(np.abs, variance)]
+
+        return outputs
 
     def output_shapes(self, node: Any, shapes: Sequence[Any]) -> list[Any]:
         rows = (*shapes[0][:-2], shapes[1][0])

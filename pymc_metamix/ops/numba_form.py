@@ -43,7 +43,7 @@ def _sets(x: Any) -> Any:
 @register_funcify_default_op_cache_key(KrigingMoments)
 def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
     variance, jacobian = op.variance, op.jacobian
-    moments = _linked(loops.moments, X, INDEX, INDEX, PACKED, boolean, boolean)
+    moments = _linked(loops.moments, X, INDEX, INDEX, PACKED, boolean, INDEX)
 
     @numba_njit
     def kriging_moments(x: Any, subject: Any, column: Any, packed: Any) -> Any:
@@ -53,7 +53,7 @@ def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
             np.ascontiguousarray(column),
             np.ascontiguousarray(packed),
             variance,
-            jacobian,
+            np.arange(x.shape[-1] * jacobian),
         )
         rows = (*x.shape[:-2], len(subject))
         by_input = (*rows, x.shape[-1])

@@ -17,7 +17,7 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.curvature import Curvature
 from pymc_metamix.estimation.likelihood.estimates import Estimates
 from pymc_metamix.estimation.likelihood.finish import Finish
-from pymc_metamix.estimation.likelihood.importance import log_sum_exp
+from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
 from pymc_metamix.stages.cloud import Cloud, Resolution, gather
 from pymc_metamix.stages.held_out import Curves
@@ -31,6 +31,10 @@ LARGEST_MISFIT = 0.7
 COUPLING = 0.6
 # The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
 LOGLIK_ALLOWANCE = 1.8
+# Draws of all subjects together, for each plausible simulator that is tried on them.
+PROBE = 16
+# In standard errors, and in a subject's log-likelihood.
+ROUGHLY_RIGHT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,11 @@ class EmulationError:
     loglik: float  # the same bound for the log-likelihood, in its own units
     misfit: float  # the root mean square change in a subject's log-likelihood
     clouds: list[list[Cloud | None]]  # by bundle and emulator
+
+    @property
+    def roughly_right(self) -> bool:
+        """Until then, a Newton step would only follow the emulator's fancies."""
+        return self.within(ROUGHLY_RIGHT) and self.misfit < ROUGHLY_RIGHT
 
     def within(self, tolerance: float) -> bool:
         return self.worst <= tolerance and self.misfit <= LARGEST_MISFIT * max(
@@ -59,9 +68,7 @@ def locate(
     saem: Saem, sites: Sites, psi: Floats, weight: Floats | None, covariance: Floats | None = None
 ) -> list[list[Cloud | None]]:
     """Parameters that all subjects share are spread by their uncertainty, the rest by the draws."""
-    moves = saem.roles.in_likelihood.copy()
-    moves[saem.density.parameters.entries(saem.density.noise)] = False
-    if moves.any():
+    if saem.shared.any():
         least = 10.0 * saem.steps
         noise = saem.rng.standard_normal((2, len(psi), len(least)))
         jitter = noise[0] * least * (0.5 if covariance is not None else 2.0)
@@ -69,7 +76,8 @@ def locate(
             values, vectors = np.linalg.eigh(covariance / least / least[:, None])
             jitter += (noise[1] * np.sqrt(np.clip(values, 0.0, 400.0))) @ vectors.T * least
         each = [
-            sites.uses(p[None], saem.theta + moves * j) for p, j in zip(psi, jitter, strict=True)
+            sites.uses(p[None], saem.theta + saem.shared * j)
+            for p, j in zip(psi, jitter, strict=True)
         ]
         uses = [
             [
@@ -96,7 +104,7 @@ def measure_error(
     """`tests` are the errors of each emulator's latest runs; without them, runs are left out."""
     subjects = saem.density.subjects
     probe = ScoreProbe(
-        saem, finish.surface, 64 if subjects <= 16 else 32 if subjects <= 200 else 16
+        saem, finish, int(np.clip(2 ** np.round(np.log2(PROBE * simulators / subjects)), 16, 64))
     )
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
     plausible, noise = [], 0.0

@@ -56,30 +56,38 @@ class Estimation:
     def sketch(self, correct: bool, tests: Tests, resolution: Resolution | None) -> Result:
         """Quick and rough, to steer a design."""
         found = finish(self.saem, ROUGH, correct=correct, largest_se=self._largest_se)
-        return self._result(found, tests, resolution, 12 if correct else 6)
+        return self._result(
+            found, self.tabulate(found, False), tests, resolution, 12 if correct else 4
+        )
 
     def complete(
         self,
         schedule: Schedule,
         tests: Tests | None = None,
         resolution: Callable[[], Resolution | None] = lambda: None,
+        iterate: bool = True,
     ) -> Result:
         """A full SAEM run. With `smooth` given, its last iterate is the estimate, uncorrected."""
-        self.saem.run(schedule)
+        if iterate:
+            self.saem.run(schedule)
         found = finish(self.saem, correct=schedule.smooth is None, largest_se=self._largest_se)
         if schedule.explore is None and schedule.smooth is None:
             found = second_opinion(self.saem, found, self._largest_se)
-        return self._result(found, tests, resolution(), 24)
+        return self._result(found, self.tabulate(found), tests, resolution(), 24)
 
-    def tabulate(self, found: Finish) -> Estimates:
-        saem = self.saem
-        return tabulate(self.quantities, saem.theta, saem.steps, found.curvature, self._freedom)
+    def tabulate(self, found: Finish, intervals: bool = True) -> Estimates:
+        saem, freedom = self.saem, self._freedom if intervals else None
+        return tabulate(self.quantities, saem.theta, saem.steps, found.curvature, freedom)
 
     def _result(
-        self, found: Finish, tests: Tests | None, resolution: Resolution | None, simulators: int
+        self,
+        found: Finish,
+        estimates: Estimates,
+        tests: Tests | None,
+        resolution: Resolution | None,
+        simulators: int,
     ) -> Result:
         saem = self.saem
-        estimates = self.tabulate(found)
         if not self.sites.bundles:
             return Result(found, estimates, None)
         error = measure_error(

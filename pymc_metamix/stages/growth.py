@@ -8,7 +8,9 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.recipe import MAX_RUNS, MAX_VALUES
+from pymc_metamix.ops.packing import pack
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages.acquisition import choose_runs, frontier
 from pymc_metamix.stages.budget import Budget
@@ -18,8 +20,8 @@ from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.threads import users_blas_threads
 
-# While the emulation error is above this, a Newton step would only follow the emulator's fancies.
-ROUGHLY_RIGHT = 2.5
+# The exact variance costs the square of the runs. With this many, it costs what the mean does.
+VARIANCE_RUNS = 128
 
 
 @dataclass(eq=False)
@@ -107,7 +109,7 @@ def grow(
     `fresh` says that SAEM starts from rough values and must anneal.
     """
     saem, sites = estimation.saem, estimation.sites
-    limits, over, exhausted = design.pools[0].limits, np.inf, False
+    limits, over, near, exhausted = design.pools[0].limits, np.inf, False, False
 
     def excess(result: Result) -> float:
         assert result.error is not None
@@ -124,16 +126,17 @@ def grow(
         tests = {pool.emulator: pool.tests for pool in design.pools}
         last, result = exhausted or not design.room, None
         if not last:
-            near = over * tolerance < ROUGHLY_RIGHT
-            schedule = (
-                Schedule(4, 2, anneal=False) if near else Schedule(None, 3, fresh, longest=48)
-            )
+            schedule = Schedule(None, 2, fresh, longest=48, rough=True)
+            if np.isfinite(over):
+                schedule = Schedule(0 if near else 4, 2, anneal=False, rough=True)
             if saem.run(schedule, None if near else has_left):
                 fresh = False
                 result = estimation.sketch(near, tests, resolution())
                 last = excess(result) <= 1
         if last:
-            result = estimation.complete(replace(final, anneal=fresh), tests, resolution)
+            # After a stage's own iterations, Newton's steps do what more of them would.
+            iterate = result is None or final.explore is not None or final.smooth is not None
+            result = estimation.complete(replace(final, anneal=fresh), tests, resolution, iterate)
             if exhausted or not design.room or excess(result) <= 1:
                 return result
 
@@ -141,9 +144,21 @@ def grow(
             over, clouds = np.inf, locate(saem, sites, _visited(estimation), None)[bundle]
         else:
             over, clouds = excess(result), result.clouds[bundle]
+        near = bool(result and result.error and result.error.roughly_right)
         exhausted = not design.advance(clouds, design.batch_size(over), resolution())
-        sites.install(bundle, design.bundle)
+        new = design.bundle
+        # The complete meta-model needs covariances, which only all the runs give.
+        sites.install(bundle, new, new.array if saem.density.coupled else _quickened(new, clouds))
         saem.trajectory.present_stage = design.stage
+
+
+def _quickened(bundle: Bundle, clouds: Sequence[Cloud | None]) -> Floats:
+    """The packed bank, with variances that are quick, and right where the subjects lie."""
+    blocks = []
+    for block in bundle.bank.blocks:
+        cloud = clouds[np.searchsorted(bundle.offsets, block.columns[0], side="right") - 1]
+        blocks.append(block.quickened(VARIANCE_RUNS, cloud.points, cloud.mass) if cloud else block)
+    return pack(Bank(blocks))
 
 
 def _visited(estimation: Estimation) -> Floats:

@@ -12,15 +12,24 @@ from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import Runs, curve_errors, distinct_runs, retrain, train
+from pymc_metamix.kriging.training import (
+    UPDATE_RUNS,
+    Runs,
+    curve_errors,
+    distinct_runs,
+    retrain,
+    train,
+)
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.held_out import Curves, errors_at
 
 # A test has at least this many runs: a smaller batch is joined by the ones before it.
 FEWEST_TESTS = 4
-# The kernel, the transform and the groups are chosen anew when the runs have grown by this.
-SEARCH_GROWTH = 1.4
+# The kernel, the transform and the groups are chosen anew when the runs have grown by this,
+SEARCH_GROWTH = 1.8
+# and the length-scales by this. In between, the new runs are only conditioned on.
+LENGTHS_GROWTH = 1.2
 
 
 @dataclass(eq=False)
@@ -41,6 +50,7 @@ class Pool:
     tests: Curves | None = None
     _trained_on: int = 0
     _searched_on: int = 0
+    _fitted_on: int = 0
 
     def __post_init__(self) -> None:
         self.x = self.failed = np.empty((0, len(self.inputs)))
@@ -101,9 +111,10 @@ class Pool:
         if len(self.x) == self._trained_on:
             self.emulator = replace(self.emulator, failed=self.failed)
             return
-        search = len(self.x) >= SEARCH_GROWTH * self._searched_on or len(self.x) < 6 * len(
-            self.inputs
-        )
+        n = len(self.x)
+        search = n >= SEARCH_GROWTH * self._searched_on and self._searched_on < UPDATE_RUNS
+        search |= n < 6 * len(self.inputs)
+        lengths = n >= LENGTHS_GROWTH * self._fitted_on
         relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
         blocks = {}
         for output, y in self.values.items():
@@ -113,7 +124,7 @@ class Pool:
                 blocks[output] = train(runs, self.recipe)
             else:
                 blocks[output] = self._train_near(
-                    runs, cloud, blocks_of(self.emulator)[output], search
+                    runs, cloud, blocks_of(self.emulator)[output], search, lengths
                 )
         self.emulator = trained(
             self.inputs,
@@ -127,10 +138,11 @@ class Pool:
             blocks=blocks,
         )
         self._trained_on = len(self.x)
-        self._searched_on = len(self.x) if search else self._searched_on
+        self._searched_on = n if search else self._searched_on
+        self._fitted_on = n if search or lengths else self._fitted_on
 
     def _train_near(
-        self, runs: Runs, cloud: Cloud, before: list[Block], search: bool
+        self, runs: Runs, cloud: Cloud, before: list[Block], search: bool, lengths: bool
     ) -> list[Block]:
         """Distant runs help when the simulator is smooth all the way to them, and do harm when it
         is not. Leaving out the near ones, one by one, tells which."""
@@ -138,9 +150,9 @@ class Pool:
         relevance = cloud.relevance(self.x)[runs.index]
         count = max((relevance > 0.03).sum(), 2 * self.recipe.fewest_runs(d) + d)
         near = np.sort(np.argsort(-relevance, kind="stable")[:count])
-        blocks = retrain(runs, self.recipe, before)
+        blocks = retrain(runs, self.recipe, before, lengths)
         if len(near) < 0.92 * len(runs.x):
-            local = retrain(runs.take(near), self.recipe, before)
+            local = retrain(runs.take(near), self.recipe, before, lengths)
             if (
                 curve_errors(runs.take(near), local).sum()
                 < 0.85 * curve_errors(runs, blocks)[near].sum()

@@ -48,6 +48,7 @@ class Sites:
         self._program = Program(graph)
         originals = [density.data[position].tag.bundle for position in positions]
         self.bundles: list[Bundle] = list(dict.fromkeys(originals))
+        self._arrays = [bundle.array for bundle in self.bundles]
         self._bundle_of = [self.bundles.index(bundle) for bundle in originals]
         self._sources = [
             [v for v in density.data if getattr(v.tag, "bundle", None) is bundle]
@@ -62,8 +63,9 @@ class Sites:
             uses[b].append(as_use(*values[3 * k : 3 * k + 3]))
         return uses
 
-    def install(self, b: int, bundle: Bundle) -> None:
-        self.bundles[b] = bundle
+    def install(self, b: int, bundle: Bundle, array: Floats) -> None:
+        """`array` is the packed bank that is to stand for the bundle."""
+        self.bundles[b], self._arrays[b] = bundle, array
         self.restore()
 
     def pretend(self, arrays: Sequence[Floats]) -> None:
@@ -73,4 +75,4 @@ class Sites:
                 self._density.substitute(source, array)
 
     def restore(self) -> None:
-        self.pretend([bundle.array for bundle in self.bundles])
+        self.pretend(self._arrays)

@@ -65,6 +65,9 @@ class Saem:
         nearby = discover_owners(density, psi, self.theta, self.adaptation, rng)
         self.steps = difference_steps(density, nearby, self.theta)
         self.roles = find_roles(density, nearby, self.theta, self.steps)
+        # The entries of theta that act on the predictions themselves.
+        self.shared = self.roles.in_likelihood.copy()
+        self.shared[density.parameters.entries(density.noise)] = False
         self.maximisation = Maximisation(density, nearby, self.theta, self.steps, self.roles)
         self.metropolis = Metropolis(density, self.adaptation, rng)
         self.simulate: SStep = self.metropolis
@@ -74,9 +77,10 @@ class Saem:
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
         total = schedule.total and len(self.trajectory.theta) + schedule.total
+        proposals = self.proposals // (2 if schedule.rough and self._may_probe else 1)
         for now in schedule.iterations(self.trajectory.theta, self.steps):
             gamma = now.gamma
-            self.psi, acceptance = self.simulate(self.psi, self.theta, self.proposals, gamma)
+            self.psi, acceptance = self.simulate(self.psi, self.theta, proposals, gamma)
             self.maximisation.approximate(self.psi, self.theta, gamma)
             self.theta = self.maximisation.maximise(self.psi, self.theta, gamma, now.least_ratio)
             self._record(now, acceptance, total)

@@ -9,7 +9,7 @@ from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.iterations.normal_population import population_moments
 from pymc_metamix.estimation.iterations.proposals import Adaptation, Gaussians, squared_norm
 from pymc_metamix.estimation.model.coupling import Move
-from pymc_metamix.estimation.model.density import Density, sets_per_call
+from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.small_loops import accept
 
 # One round of proposals: from the population, from each subject's own normal, and random walks.
@@ -148,7 +148,7 @@ class Metropolis:
         return states, taken
 
     def _heights(self, states: list[Floats], theta: Floats) -> Sequence[Floats]:
-        if len(states) < 2 or len(states) * len(states[0]) > sets_per_call(self.density.subjects):
+        if len(states) < 2 or len(states) * len(states[0]) > self.density.sets_per_call:
             return [self.density(state, theta)[:, :-1] for state in states]
         values = self.density(np.concatenate(states), theta)[:, :-1]
         return list(values.reshape(len(states), -1, values.shape[-1]))

@@ -1,6 +1,8 @@
 """Normal distributions, one for each subject, and how they are learnt from the chains."""
 
+from copy import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +19,19 @@ class Gaussians:
         self.factor = np.linalg.cholesky(np.asarray(covariance, dtype=float))
         self.whitener = np.linalg.inv(self.factor)
 
+    @classmethod
+    def guarded(cls, mean: Floats, covariance: Floats) -> "Gaussians":
+        """Widened by what keeps the covariance positive definite, and the draws distinct."""
+        ridge = np.eye(mean.shape[1]) * (1e-12 * covariance + 1e-28 * mean[:, None] ** 2)
+        return cls(mean, covariance + ridge)
+
+    def __getitem__(self, subjects: Any) -> "Gaussians":
+        some = copy(self)
+        vars(some).update({name: array[subjects] for name, array in vars(self).items()})
+        return some
+
     def colour(self, white: Floats) -> Floats:
         return apply(self.factor, white)
-
-    def whiten(self, psi: Floats) -> Floats:
-        return apply(self.whitener, psi - self.mean)
 
     def distance(self, psi: Floats) -> Floats:
         """(C, N): the squared norm of the whitened `psi`."""
@@ -82,6 +92,6 @@ class Adaptation:
         """Factorised again only when the moments have been replaced: never change them in place."""
         mean, covariance, made = self.mean, self.covariance, self._made
         if made is None or made[0] is not mean or made[1] is not covariance:
-            ridge = np.eye(mean.shape[1]) * (1e-4 * covariance + 1e-28 * mean[:, None] ** 2)
-            made = self._made = mean, covariance, Gaussians(mean, covariance + ridge)
+            wider = covariance * (1.0 + 1e-4 * np.eye(mean.shape[1]))
+            made = self._made = mean, covariance, Gaussians.guarded(mean, wider)
         return made[2]

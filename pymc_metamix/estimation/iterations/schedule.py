@@ -54,6 +54,8 @@ class Schedule:
     anneal: bool = True
     heat: bool = False  # for starts that nobody chose: see `Maximisation.heat`
     longest: int = LONGEST_PHASE
+    # More is to follow, so half the proposals will do, and annealing may end the exploring.
+    rough: bool = False
 
     @property
     def total(self) -> int | None:
@@ -72,7 +74,7 @@ class Schedule:
                 cooling = self.anneal and k < 0.7 * self.explore
                 yield "explore", 1.0, COOLING if cooling else 0.0
         else:
-            for least_ratio in (COOLING, 0.0) if self.anneal else (0.0,):
+            for least_ratio in [COOLING] * self.anneal + [0.0] * (not (self.anneal and self.rough)):
                 least = WINDOW if self.anneal and not least_ratio else 2 * WINDOW
                 for k in count():
                     if k >= self.longest or (k >= least and not drifting(trajectory, steps)):

@@ -6,33 +6,34 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.iterations.driver import Saem
-from pymc_metamix.estimation.model.density import sets_per_call
-
-WARM_UP = 4
-PROPOSALS = 3
+from pymc_metamix.estimation.likelihood.dependent import WARM_UP, joint_draws
+from pymc_metamix.estimation.likelihood.surface import Surface
 
 
 class Draws(NamedTuple):
     psi: Floats  # (chains, draws, N, D)
     logp: Floats  # (chains, draws)
-    acceptance: Floats  # (draws,)
+    acceptance: Floats  # (chains, draws): the share of subjects that differ from the draw before
 
 
-def conditional_draws(saem: Saem, chains: int | None) -> Draws:
-    """With the proposals that the importance sample has fitted, three make a nearly new draw."""
+def conditional_draws(saem: Saem, surface: Surface, chains: int | None) -> Draws:
+    """From the last importance sample, so every peak has its share and nothing is predicted anew.
+    Dependent subjects have none, and are drawn by MCMC."""
     density, theta = saem.density, saem.theta
     chains = chains or (4 if density.subjects <= 200 else 2)
     count = 100 if density.subjects <= 200 else 50
-    psi = np.resize(saem.psi, (chains, *saem.psi.shape[1:]))
-    states, logps, rates = [], [], []
-    for k in range(WARM_UP + count):
-        saem.reporter.show("Draws", k + 1, WARM_UP + count)
-        psi, acceptance = saem.metropolis(psi, theta, PROPOSALS, 0.0, kinds=("own", "own", "walk"))
-        states.append(psi)
-        logps.append(density.joint(psi, theta))
-        rates.append(acceptance)
-    kept = slice(WARM_UP, None)
-    return Draws(np.stack(states[kept], axis=1), np.transpose(logps[kept]), np.array(rates[kept]))
+    if surface.joint:
+        start = np.resize(saem.psi, (chains, *saem.psi.shape[1:]))
+        psi = joint_draws(saem, start, WARM_UP + count)[WARM_UP:].swapaxes(0, 1)
+        logp = np.array([density.joint(chain, theta) for chain in psi])
+    else:
+        flat, index = surface.resample(chains * count)
+        by_unit = np.concatenate(surface.logp(0.0 * theta))
+        logp = np.take_along_axis(by_unit[:, :-1], index, axis=0).sum(axis=1) + by_unit[0, -1]
+        if density.coupled:
+            logp += density.log_ratio(flat, theta)
+        psi, logp = flat.reshape(chains, count, *flat.shape[1:]), logp.reshape(chains, count)
+    return Draws(psi, logp, (psi != np.roll(psi, 1, axis=1)).any(axis=-1).mean(axis=-1))
 
 
 def derived_draws(saem: Saem, psi: Floats) -> dict[str, Floats]:
@@ -40,7 +41,7 @@ def derived_draws(saem: Saem, psi: Floats) -> dict[str, Floats]:
     density = saem.density
     variables = [*density.structure.effects, *density.structure.model.deterministics]
     flat = psi.reshape(-1, *psi.shape[2:])
-    batches = np.array_split(flat, -(-len(flat) // sets_per_call(density.subjects)))
+    batches = np.array_split(flat, -(-len(flat) // density.sets_per_call))
     values = zip(
         *(density.evaluate("derived", batch, saem.theta) for batch in batches), strict=True
     )

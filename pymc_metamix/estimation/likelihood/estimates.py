@@ -89,9 +89,14 @@ class Estimates:
 
 
 def tabulate(
-    quantities: Quantities, theta: Floats, steps: Floats, curvature: Curvature, freedom: Floats
+    quantities: Quantities,
+    theta: Floats,
+    steps: Floats,
+    curvature: Curvature,
+    freedom: Floats | None,
 ) -> Estimates:
-    """`freedom` (p,) holds the degrees of freedom behind each entry of theta.
+    """`freedom` (p,) holds the degrees of freedom behind each entry of theta; without it, the
+    intervals are left out.
 
     An interval's ends are the quantity's values where theta has moved as far as the quantile
     allows, in the direction that moves the quantity most. For a parameter that is Wald's interval
@@ -112,6 +117,8 @@ def tabulate(
 
     table = np.column_stack([estimate, se, estimate, estimate])
     for i in np.flatnonzero((se > 0) & ~open_by.any(axis=1)):
+        if freedom is None:
+            break
         quantile = stats.t.ppf(0.975, freedom[spread[i].argmax()])
         move = quantile * curvature.covariance @ jacobian[i] / se[i]
         path = [quantities(theta + share * move)[i] for share in (-1.0, -0.5, 0.5, 1.0)]

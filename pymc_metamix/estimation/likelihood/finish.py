@@ -5,7 +5,7 @@ random. The importance sample that gives the log-likelihood also gives its score
 far the maximum still is, and a Newton step covers that distance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,29 +16,32 @@ from pymc_metamix.estimation.iterations.proposals import Adaptation
 from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.likelihood import dependent
 from pymc_metamix.estimation.likelihood.curvature import LARGEST_TRANSFORMED_SE, Curvature, analyse
-from pymc_metamix.estimation.likelihood.edges import ESCAPE, explore_edges
 from pymc_metamix.estimation.likelihood.effort import (
+    FAR,
     JOINT,
     LARGEST_DISTANCE,
     LARGEST_NOISE,
     THOROUGH,
     Effort,
-    Sampling,
 )
-from pymc_metamix.estimation.likelihood.louis import Assessment, assess
-from pymc_metamix.estimation.likelihood.newton import Step, move_by, newton_step
+from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess
+from pymc_metamix.estimation.likelihood.mixture import Mixture
+from pymc_metamix.estimation.likelihood.newton import best_step
+from pymc_metamix.estimation.likelihood.peaks import find_peaks
 from pymc_metamix.estimation.likelihood.surface import Surface
+from pymc_metamix.estimation.likelihood.transport import Transport
 
 
 @dataclass(frozen=True, eq=False)
 class Finish:
-    surface: Surface  # around the theta that was last assessed
-    assessment: Assessment
+    surface: Surface  # at the estimate
+    mixture: Mixture
     curvature: Curvature
     loglik: float
     loglik_error: float
     distance: float  # from the estimate to the maximum
     at_edge: Flags  # (p,): flat, and falling away on one side: a variance at zero, say
+    hidden: Flags  # (p,): the sample moves along with these entries
 
     @property
     def settled(self) -> bool:
@@ -52,7 +55,11 @@ class Finish:
 
 
 def finish(
-    saem: Saem, effort: Effort = THOROUGH, *, correct: bool = True, largest_se: Floats | None = None
+    saem: Saem,
+    effort: Effort = THOROUGH,
+    *,
+    correct: bool = True,
+    largest_se: Floats | None = None,
 ) -> Finish:
     """Assess `saem.theta`, and with `correct` move it to the maximum."""
     density = saem.density
@@ -60,40 +67,84 @@ def finish(
     limit = limit if largest_se is None else np.minimum(limit, largest_se)
     thorough = effort is THOROUGH
     joint = thorough and dependent.dependence_matters(saem)
-    sampling = Sampling(saem, JOINT if joint else effort)
+    effort = JOINT if joint else effort
+    mixture, size, left = find_peaks(saem, effort.searches), effort.first, effort.rounds
+    kept: Surface | None = None
     while True:
-        saem.reporter.show("SAEM", len(saem.trajectory.theta), None, "information")
+        saem.reporter.show("Likelihood", 0, None, f"information, from {2 * size} draws")
         saem.rescale()
-        surface = sampling.next_surface()
-        assessment = assess(surface, saem.steps)
+        version = density.version
+        surface = (
+            dependent.joint_surface(saem, size)
+            if joint
+            else kept or Surface.drawn(saem, mixture, 2, size)
+        )
+        surface, assessment = _assessed(surface, mixture)
+        hidden = (
+            np.zeros(len(limit), bool) if surface.transport is None else surface.transport.entries
+        )
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
-        step = Step(curvature.distance)
-        if correct:
-            step = newton_step(
-                saem, surface, assessment, curvature, sampling.effort.distance, sampling.may_go_on
-            )
-        if step.far or sampling.improve(curvature):
-            continue
+        step = best_step(surface, curvature, effort.distance)
+        kept = step.surface if correct else surface
+        mixture = _follow(surface, kept, mixture)
 
-        distance, gain, at_edge = step.distance, step.gain, np.zeros(len(limit), dtype=bool)
-        if not joint:
-            edges = explore_edges(surface, curvature, saem.start)
-            at_edge = edges.at_edge
-            if correct and edges.rise > 0:
-                move_by(saem, surface, saem.theta - surface.theta + edges.change)
-                gain += edges.rise
-            if edges.rise > ESCAPE:
-                distance = float(np.sqrt(2.0 * edges.rise)) + LARGEST_DISTANCE
-                if correct and sampling.may_go_on:
-                    continue
-        break
+        wanted = effort.next_size(size, surface, assessment, curvature)
+        # A large sample counts as several rounds, so that the work is bounded.
+        left -= 1 if size <= 2 * effort.first else 2
+        if density.version != version:
+            kept = None
+        elif left <= 0 or (wanted == size and (step.short or not correct)):
+            surface = kept
+            break
+        elif correct and step.gain > 0.5 * FAR**2 and not joint:
+            kept, mixture = None, find_peaks(saem, 0)
+        elif wanted > size and (not correct or step.gain < 0.5 or curvature.step_noise > 0.3):
+            kept, size = None, wanted
 
-    loglik, error = assessment.loglik + gain, assessment.loglik_error
+    distance = 0.0 if correct and step.short else float(np.sqrt(2.0 * max(step.gain, 0.0)))
+    loglik, error = assessment.loglik + correct * step.gain, assessment.loglik_error
     if density.coupled and thorough:
         loglik, error = dependent.coupled_loglik(saem, None if joint else (loglik, error))
     if density.use_priors:
         loglik -= density.log_prior(saem.theta)
-    return Finish(surface, assessment, curvature, loglik, error, distance, at_edge)
+    return Finish(surface, mixture, curvature, loglik, error, distance, step.at_edge, hidden)
+
+
+def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:
+    """With the sample moving along with the hidden entries, if that takes noise away."""
+    saem = surface.saem
+    if surface.transport is not None:
+        surface = replace(surface, transport=None)
+    mixed: Mixed = {}
+    plain = assess(surface, saem.steps, mixed)
+    if surface.joint or not (hidden := plain.hidden).any():
+        return surface, plain
+    moving = replace(
+        surface, transport=Transport(saem.density, surface.theta, mixture.peak, hidden)
+    )
+    moved = assess(moving, saem.steps, mixed)
+    left = moved.missing.diagonal()[hidden] / (plain.missing.diagonal()[hidden] + 1e-300)
+    return (moving, moved) if left.mean() < 1.0 else (surface, plain)
+
+
+def _follow(before: Surface, after: Surface, mixture: Mixture) -> Mixture:
+    """Move theta. The chains go on from the sample, and the next sample learns from this one."""
+    saem = after.saem
+    if after is not before:
+        saem.theta = after.theta
+        saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
+    if after.joint:
+        return mixture
+    if (move := before.map_at(after.theta - before.theta)) is not None:
+        mixture = mixture.moved(move)
+    drawn = after.resample(len(saem.psi))[0]
+    possible = np.isfinite(saem.density(drawn, saem.theta)[:, :-1])
+    saem.psi = np.where(possible[..., None], drawn, saem.psi)
+    saem.adaptation.restart(possible.all(axis=0), mixture.peak.mean, mixture.peak.factor)
+    logp, log_proposal = (
+        np.concatenate(a)[:, :-1] for a in (after.logp(0.0 * after.theta), after.log_proposal)
+    )
+    return mixture.refitted(np.concatenate(after.psi), logp, log_proposal)
 
 
 def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Finish:

@@ -12,9 +12,17 @@ from itertools import combinations
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
-from pymc_metamix.estimation.likelihood.importance import log_sum_exp
-from pymc_metamix.estimation.likelihood.surface import Surface
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.estimation.likelihood.mixture import log_sum_exp, normalised
+from pymc_metamix.estimation.likelihood.surface import TERMS, Surface
+
+# Of `Saem.steps`. Held predictions have no solver's noise, so a difference can be short.
+DIFFERENCE = 0.2
+# Beyond this share of missing information, Monte Carlo error swamps what is left.
+HIDDEN = 0.95
+
+# E[H] off the diagonal, for each unit: by term, replicate and pair of entries.
+Mixed = dict[tuple[str, int, int, int], Floats]
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,7 @@ class Assessment:
     score_noise: Floats  # (p, p): its Monte Carlo covariance
     information: Floats  # (p, p)
     information_errors: Floats  # (replicates, units, p, p): their squares sum to its variance
-    effective_size: Floats  # (units,)
+    missing: Floats  # (p, p): the sum of Var[s_i]
 
     def information_noise(self, directions: Floats) -> Floats:
         """The error of v' information v, for each row v."""
@@ -35,90 +43,34 @@ class Assessment:
             np.maximum((errors**2).sum(axis=(0, 1)), (errors.sum(axis=1) ** 2).sum(axis=0))
         )
 
-
-class _Sums:
-    """Weighted sums over one replicate, on a scale that follows its largest weight."""
-
-    def __init__(self, units: int, p: int) -> None:
-        self.top = np.full(units, -1e300)
-        self.weight, self.squared = np.zeros(units), np.zeros(units)
-        self.score, self.second = np.zeros((units, p)), np.zeros((units, p, p))
-
-    def weights(self, log_weights: Floats) -> Floats:
-        top = np.maximum(self.top, log_weights.max(axis=0))
-        rescale, self.top = np.exp(self.top - top), top
-        weights = np.exp(log_weights - top)
-        self.weight = self.weight * rescale + weights.sum(axis=0)
-        self.squared = self.squared * rescale**2 + (weights**2).sum(axis=0)
-        self.score *= rescale[:, None]
-        self.second *= rescale[:, None, None]
-        return weights
+    @property
+    def hidden(self) -> Flags:
+        """The entries that take part in a direction whose information is mostly missing."""
+        complete = self.information + self.missing
+        size = np.sqrt(np.maximum(np.abs(complete.diagonal()), self.missing.diagonal())) + 1e-150
+        values, vectors = np.linalg.eigh(complete / size / size[:, None])
+        root = vectors / np.sqrt(np.abs(values) + 1e-9)
+        shares, turn = np.linalg.eigh(root.T @ (self.missing / size / size[:, None]) @ root)
+        directions = np.abs(root @ turn[:, shares > HIDDEN])
+        return (directions > 0.3 * directions.max(axis=0, initial=0.0)).any(axis=1)
 
 
-def assess(surface: Surface, steps: Floats) -> Assessment:
-    while True:
-        version = surface.density.version
-        sums = _accumulate(surface, steps)
-        if surface.density.version == version:
-            return _summarise(sums, surface.sample.size)
-
-
-def _accumulate(surface: Surface, steps: Floats) -> list[_Sums]:
-    p = len(steps)
-    sums: list[_Sums] = []
-    pairs, first = list(combinations(range(p), 2)), True
-    for chunk in surface.sample:
-        h = steps * (1.0, 1.4)[chunk.replicate % 2]
-        moves, still = np.diag(h), np.zeros(p)
-        likelihood = surface.likelihood(chunk.psi, still)
-        centre = surface.logp(chunk.psi, still, likelihood)
-        if chunk.replicate == len(sums):
-            sums.append(_Sums(centre.shape[1], p))
-        total = sums[-1]
-        weights = total.weights(centre - surface.log_proposal(chunk, centre))
-
-        def differences(move: Floats) -> tuple[Floats, Floats]:
-            up, down = (surface.logp(chunk.psi, m, likelihood) for m in (move, -move))  # noqa: B023
-            with np.errstate(invalid="ignore"):
-                odd, even = 0.5 * (up - down), up + down - 2.0 * centre  # noqa: B023
-            # A draw within a step of the impossible has no derivative to give.
-            usable = np.isfinite(even)
-            return np.where(usable, odd, 0.0), np.where(usable, even, 0.0)
-
-        score, even = np.empty((2, p, *centre.shape))
-        for k in range(p):
-            score[k], even[k] = differences(moves[k])
-        weighted = (score * weights).transpose(2, 0, 1)
-        second = weighted @ score.transpose(2, 1, 0)
-        second[:, range(p), range(p)] += (even * weights).sum(axis=1).T
-        for a, b in list(pairs):
-            cross = 0.5 * (differences(moves[a] + moves[b])[1] - even[a] - even[b])
-            if first and np.abs(cross).max() <= 1e-13 * np.abs(centre[np.isfinite(centre)]).max():
-                pairs.remove((a, b))  # They never meet in a term.
-                continue
-            mean = (cross * weights).sum(axis=0)
-            second[:, a, b] += mean
-            second[:, b, a] += mean
-        first = False
-        total.score += weighted.sum(axis=2) / h
-        total.second += second / h / h[:, None]
-    return sums
-
-
-def _summarise(sums: list[_Sums], size: int) -> Assessment:
-    count = len(sums)
-    weight = np.maximum([s.weight for s in sums], 1e-300)
-    logliks = np.log(weight / size) + [s.top for s in sums]
-    scores = np.array([s.score for s in sums]) / weight[..., None]
-    seconds = np.array([s.second for s in sums]) / weight[..., None, None]
-    informations = scores[..., :, None] * scores[..., None, :] - seconds
-
+def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Assessment:
+    """`mixed` keeps what can serve again when the same sample is assessed with a transport."""
+    mixed = {} if mixed is None else mixed
+    log_weights = surface.log_weights
+    count, size, _ = log_weights.shape
+    # Mixed derivatives are one-sided, and their errors cancel between replicates.
+    moments = [
+        _moments(surface, r, normalised(log_weights[r]), (-1) ** r * DIFFERENCE * steps, mixed)
+        for r in range(count)
+    ]
+    scores, squares, hessians = map(np.array, zip(*moments, strict=True))
+    logliks = np.maximum(log_sum_exp(log_weights, axis=1) - np.log(size), -1e100)
     loglik = log_sum_exp(logliks) - np.log(count)
     share = np.exp(logliks - loglik) / count
-    score = (share[..., None] * scores).sum(axis=0)
-    information = score[:, :, None] * score[:, None, :] - (share[..., None, None] * seconds).sum(
-        axis=0
-    )
+    score = np.einsum("ru,rua->ua", share, scores)
+    missing = np.einsum("ru,ruab->ab", share, squares) - score.T @ score
 
     def errors(values: Floats) -> Floats:
         return (values - values.mean(axis=0)) / np.sqrt(count * (count - 1))
@@ -128,13 +80,47 @@ def _summarise(sums: list[_Sums], size: int) -> Assessment:
         return (pooled + (pooled - parts.mean(axis=0)) / (count - 1)).sum(axis=0)
 
     score_errors = errors(scores).reshape(count * scores.shape[1], -1)
-    squared = np.array([s.squared for s in sums]) / weight**2
     return Assessment(
         loglik=float(jackknifed(loglik, logliks)),
         loglik_error=float(np.sqrt((errors(logliks) ** 2).sum())),
         score=jackknifed(score, scores),
         score_noise=score_errors.T @ score_errors,
-        information=information.sum(axis=0),
-        information_errors=errors(informations),
-        effective_size=1.0 / np.maximum((share**2 * squared).sum(axis=0), 1e-300),
+        information=-np.einsum("ru,ruab->ab", share, hessians) - missing,
+        information_errors=errors(scores[..., None] * scores[..., None, :] - squares - hessians),
+        missing=missing,
     )
+
+
+def _moments(
+    surface: Surface, r: int, weight: Floats, h: Floats, mixed: Mixed
+) -> tuple[Floats, Floats, Floats]:
+    """E[s] (units, p), E[s s'] and E[H] (units, p, p) in one replicate."""
+    moves, p = np.diag(h), len(h)
+    score, hessian = np.zeros((p, *weight.shape)), np.zeros((weight.shape[1], p, p))
+    for term in TERMS:
+        centre, entries, up = (
+            surface.term(term, r, 0.0 * h),
+            np.flatnonzero(surface.entries(term)).tolist(),
+            {},
+        )
+        with np.errstate(invalid="ignore"):
+            for k in entries:
+                up[k], down = (surface.term(term, r, m) - centre for m in (moves[k], -moves[k]))
+                score[k] += _usable(0.5 * (up[k] - down))
+                hessian[:, k, k] += np.einsum("mu,mu->u", _usable(up[k] + down), weight)
+            for a, b in combinations(entries, 2):
+                key, move = (term, r, a, b), moves[a] + moves[b]
+                if key not in mixed or surface.map_at(move) is not None:
+                    both = surface.term(term, r, move) - centre - up[a] - up[b]
+                    mixed[key] = np.einsum("mu,mu->u", _usable(both), weight)
+                hessian[:, a, b] += mixed[key]
+                hessian[:, b, a] = hessian[:, a, b]
+    weighted = (score * weight).transpose(2, 0, 1)
+    squares = weighted @ score.transpose(2, 1, 0)
+    return weighted.sum(axis=2) / h, squares / h / h[:, None], hessian / h / h[:, None]
+
+
+def _usable(differences: Floats) -> Floats:
+    """A draw within a step of the impossible has no derivative to give."""
+    finite = np.isfinite(differences)
+    return differences if finite.all() else np.where(finite, differences, 0.0)

@@ -1,84 +1,79 @@
-"""Newton's step on the sampled likelihood, which takes the chains along."""
+"""The best move on a sampled likelihood: Newton's step, and a walk where derivatives say nothing.
+
+On a logarithmic scale every likelihood is flat near zero, also one that wants to leave it, and
+Newton's steps towards zero never get there.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
-from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.curvature import Curvature
-from pymc_metamix.estimation.likelihood.effort import LARGEST_NOISE
-from pymc_metamix.estimation.likelihood.louis import Assessment
+from pymc_metamix.estimation.likelihood.effort import FAR
 from pymc_metamix.estimation.likelihood.surface import Surface
+
+# On a logarithmic scale, a parabola is not trusted for a longer step than this.
+LONG = 0.25
+# A walk's gain in log-likelihood beyond this shows that the estimate was not at the maximum,
+ESCAPE = 0.03
+# and a loss beyond this that the likelihood falls away on that side.
+FALL = 0.1
+# Towards an edge, a gain below this is not worth the precision that it would cost.
+NEGLIGIBLE = 1e-4
+# A walk goes this far beyond the estimate and its start.
+MARGIN = 3.0
 
 
 class Step(NamedTuple):
-    distance: float  # that is left to the maximum
-    gain: float = 0.0  # in log-likelihood
-    far: bool = False  # so long that the new theta must be assessed
+    surface: Surface  # moved to its end
+    gain: float  # in log-likelihood
+    short: bool  # what was found at its start holds at its end too
+    at_edge: Flags  # (p,): flat, and falling away on one side only
 
 
-def newton_step(
-    saem: Saem,
-    surface: Surface,
-    assessment: Assessment,
-    curvature: Curvature,
-    near: float,
-    may_go_on: bool,
-) -> Step:
-    """Move theta. A far step is risked only if `may_go_on`."""
-    transformed, distance = saem.density.transformed, curvature.distance
-    close = distance < near + curvature.step_noise and curvature.at_maximum
-    # A variance on its way to zero is always close, in standard errors that keep growing.
-    if close and np.abs(curvature.step[transformed]).max(initial=0.0) < 0.25:
-        step = curvature.step
-        move_by(saem, surface, step)
-        return Step(0.0, float(step @ (assessment.score - 0.5 * assessment.information @ step)))
-    if not may_go_on:
-        return Step(distance)
-    change, gain = _line_search(surface, curvature)
-    move_by(saem, surface, change)
-    if curvature.step_noise < LARGEST_NOISE:
-        distance = float(np.sqrt(2.0 * gain))
-    far = gain > 0.005 or np.abs(change[transformed]).max(initial=0.0) > 0.25
-    return Step(distance, gain, bool(far))
+def best_step(surface: Surface, curvature: Curvature, near: float) -> Step:
+    """A step is short if it is within `near` standard errors."""
+    transformed, change = surface.saem.density.transformed, curvature.step
+    level = transformed & (curvature.flat | curvature.weak)
+    long = transformed & (np.abs(change) > LONG)
+    short = curvature.at_maximum and curvature.distance < near + curvature.step_noise
+    change = change / max(
+        1.0, np.abs(change[transformed]).max(initial=0.0), curvature.distance / 10
+    )
+
+    at_edge = np.zeros_like(level)
+    for k in np.flatnonzero((level | long) & (not surface.joint)).tolist():
+        length, rise, at_edge[k] = _walk(surface, change, k)
+        change = change + length * np.eye(len(change))[k]
+        short &= rise < ESCAPE
+    short &= not (transformed & ~level & (np.abs(change) > LONG)).any()
+    if short:
+        moved = surface.moved(change)
+        return Step(moved, surface.rise_to(moved), True, at_edge & level)
+
+    # So far predictions have followed their slopes, which a long way off can promise anything.
+    for length in (1.0, 0.4, 0.15, 0.04):
+        moved = surface.moved(length * change, anew=True)
+        if (gain := surface.rise_to(moved)) > 0:
+            return Step(moved, gain, False, at_edge & level)
+    return Step(surface, 0.0, curvature.at_maximum and curvature.distance < FAR, at_edge & level)
 
 
-def _capped(step: Floats, transformed: Flags) -> Floats:
-    return step / max(1.0, np.abs(step[transformed]).max(initial=0.0))
-
-
-def _line_search(surface: Surface, curvature: Curvature) -> tuple[Floats, float]:
-    step = _capped(curvature.step, surface.density.transformed)
-    if curvature.distance < 0.6 and curvature.at_maximum and not curvature.undetermined.any():
-        # A variance on its way to zero takes steps of a half for ever; a longer one gets it there.
-        lengths = (
-            [1.0, 3.0] if np.abs(step[surface.density.transformed]).max(initial=0) > 0.3 else []
-        )
-        if not lengths:
-            return step, 0.5 * curvature.distance**2
-    else:
-        step = step / max(1.0, curvature.distance / 10.0)
-        lengths = [0.4, 1.0, 2.0]
-    for _ in range(3):
-        heights = np.nan_to_num(surface.heights([length * step for length in lengths]), nan=-np.inf)
-        if heights.max() > 0:
-            return lengths[heights.argmax()] * step, float(heights.max())
-        lengths = [lengths[0] / 9.0, lengths[0] / 3.0]
-    return 0.0 * step, 0.0
-
-
-def move_by(saem: Saem, surface: Surface, change: Floats) -> None:
-    """Set theta, and carry the chains and the proposals with it."""
-    change = surface.theta + change - saem.theta
-    if not change.any():
-        return
-    move = surface.map_at(change)
-    saem.theta = saem.theta + change
-    if move is not None:
-        adaptation, moved = saem.adaptation, move(saem.psi)
-        possible = np.isfinite(saem.density(moved, saem.theta)[:, :-1])
-        saem.psi = np.where(possible[..., None], moved, saem.psi)
-        adaptation.mean = move(adaptation.mean[None])[0]
-        adaptation.covariance = move.matrix @ adaptation.covariance @ move.matrix.transpose(0, 2, 1)
-    saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
+def _walk(surface: Surface, change: Floats, k: int) -> tuple[float, float, bool]:
+    """Along one entry, from `change`: how far to go, the gain, and whether it is at an edge."""
+    unit, here = np.eye(len(change))[k], surface.rise_to(surface.moved(change))
+    home = surface.saem.start[k] - (surface.theta + change)[k]
+    rises, falls = {0.0: 0.0}, []
+    for sign in (-1.0, 1.0):
+        for length in sign * np.arange(1.0, MARGIN + max(sign * home, 0.0) + 0.5):
+            rises[length] = surface.rise_to(surface.moved(change + length * unit)) - here
+            if fell := not rises[length] > max(rises.values()) - FALL:
+                break
+        falls.append(fell)
+    best, at_edge = max(rises.values()), falls[0] != falls[1]
+    # A rise within the sample's noise is no reason to move, but towards an edge it is harmless.
+    if best < ESCAPE and not at_edge:
+        return 0.0, 0.0, False
+    length = min((length for length, rise in rises.items() if rise >= best - NEGLIGIBLE), key=abs)
+    return length, rises[length], at_edge

@@ -3,84 +3,77 @@
 The observed information is the complete-data information less the variance of the complete-data
 score. When a variance nears zero, or a model is non-centred on rich data, the two nearly cancel
 and Monte Carlo error swamps the difference. Any change of variables psi -> T_theta(psi) leaves the
-likelihood as it is but changes both terms. We take, for each subject, the affine flow that makes
-the score's variance least: for a normal conditional distribution, nothing of it remains.
+likelihood as it is but changes both terms. We take, for each subject, the affine map that follows
+Laplace's approximation: for a normal conditional distribution, nothing of the variance remains,
+however far theta moves.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.estimation.iterations.laplace import Stencil
 from pymc_metamix.estimation.iterations.proposals import Gaussians, apply
+from pymc_metamix.estimation.model.density import Density
+
+# Relative to the peak's own. A flatter parabola would send its summit far beyond the sample.
+LEAST_BEND = 0.25
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Affine:
     origin: Floats  # (N, D)
     matrix: Floats  # (N, D, D)
-    shift: Floats  # (N, D)
+    image: Floats  # (N, D), of the origin
     log_jacobian: Floats  # (N,)
 
     def __call__(self, psi: Floats) -> Floats:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self.origin + self.shift + apply(self.matrix, psi - self.origin)
+        return self.image + apply(self.matrix, psi - self.origin)
+
+    def of(self, normal: Gaussians) -> Gaussians:
+        axes = self.matrix @ normal.factor
+        return Gaussians.guarded(self(normal.mean[None])[0], axes @ axes.mT)
 
 
-@dataclass(frozen=True)
 class Transport:
-    frame: Gaussians
-    entries: Integers  # (q,) of theta
-    generators: Floats  # (q, N, D + 1, D + 1), acting on (whitened psi, 1), per unit of theta
+    def __init__(self, density: Density, theta: Floats, peak: Gaussians, entries: Flags) -> None:
+        """Only a change in `entries` of theta moves the sample."""
+        self.entries, self._theta, self._peak = entries, theta, peak
+        self._stencil = Stencil(density, peak.mean[None], peak.factor[None], theta)
+        self._here = self._stencil.parabola(theta)
+        values, vectors = np.linalg.eigh(self._here.bend[0])
+        values = np.maximum(values, LEAST_BEND)
+        self._bend, self._root = (_function(vectors, values**power) for power in (1.0, 0.5))
+        self._summit = _function(vectors, 1.0 / values) @ self._here.slope[0, ..., None]
+        self._log_root = 0.5 * np.log(values).sum(axis=1)
+        self._maps: dict[bytes, Affine] = {}
 
     def at(self, change: Floats) -> Affine | None:
         """The map for a change in theta, or None if it moves nothing."""
-        if not change[self.entries].any():
+        change = np.where(self.entries, change, 0.0)
+        if not change.any():
             return None
-        generator = np.tensordot(change[self.entries], self.generators, axes=1)
-        flow, factor = _exponential(generator), self.frame.factor
-        # A long walk can overflow; such a map then leads to an impossible density.
-        with np.errstate(over="ignore", invalid="ignore"):
-            return Affine(
-                origin=self.frame.mean,
-                matrix=factor @ flow[:, :-1, :-1] @ self.frame.whitener,
-                shift=(factor @ flow[:, :-1, -1:])[..., 0],
-                log_jacobian=np.trace(generator, axis1=1, axis2=2),
-            )
+        if (key := (change + 0.0).tobytes()) not in self._maps:
+            self._maps[key] = self._map(change)
+        return self._maps[key]
+
+    def _map(self, change: Floats) -> Affine:
+        peak, here, there = self._peak, self._here, self._stencil.parabola(self._theta + change)
+        # A subject whose peak borders on the impossible stays where it is.
+        moves = (np.isfinite(here.height) & np.isfinite(there.height))[0, :, None]
+        slope = np.where(moves, there.slope[0], here.slope[0])
+        bend = self._bend + moves[..., None] * (there.bend - here.bend)[0]
+        values, vectors = np.linalg.eigh(bend)
+        values = np.maximum(np.abs(values), 1e-12)
+        summit = _function(vectors, 1.0 / values) @ slope[..., None]
+        return Affine(
+            origin=peak.mean + (peak.factor @ self._summit)[..., 0],
+            matrix=peak.factor @ _function(vectors, values**-0.5) @ self._root @ peak.whitener,
+            image=peak.mean + (peak.factor @ summit)[..., 0],
+            log_jacobian=self._log_root - 0.5 * np.log(values).sum(axis=1),
+        )
 
 
-def fit_transport(
-    frame: Gaussians, entries: Integers, white: Floats, slope: Floats, score: Floats, weight: Floats
-) -> Transport:
-    """Regress the scores (M, N, q) on the logp's `slope` (M, N, D) along each affine field."""
-    _, subjects, d = white.shape
-    a, b = np.triu_indices(d)
-    generators = np.zeros((len(entries), subjects, d + 1, d + 1))
-    for start in range(0, subjects, 256):
-        rows = slice(start, start + 256)
-        z, g, w = white[:, rows], slope[:, rows], weight[:, rows, None]
-        fields = np.concatenate([g, z[..., a] * g[..., b] + z[..., b] * g[..., a]], axis=-1)
-        fields = (fields - (w * fields).sum(axis=0)).transpose(1, 2, 0)
-        weighted = fields * w.transpose(1, 2, 0)
-        normal = weighted @ fields.transpose(0, 2, 1) + 1e-9 * np.eye(fields.shape[1])
-        solution = -np.linalg.solve(normal, weighted @ score[:, rows].transpose(1, 0, 2))
-        solution = solution.transpose(2, 0, 1)
-        part = generators[:, rows]
-        part[..., :d, d] = solution[..., :d]
-        part[..., a, b] += solution[..., d:]
-        part[..., b, a] += solution[..., d:]
-    return Transport(frame, entries, generators)
-
-
-def _exponential(matrices: Floats) -> Floats:
-    """By scaling and squaring, for all subjects at once; SciPy's expm takes them one by one."""
-    largest = np.abs(matrices).sum(axis=-1).max()
-    halvings = int(np.clip(np.ceil(np.log2(max(largest, 1e-300))) + 3, 0, 40))
-    scaled, eye = matrices / 2**halvings, np.eye(matrices.shape[-1])
-    result = eye + scaled / 8
-    for order in range(7, 0, -1):
-        result = eye + scaled @ result / order
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(halvings):
-            result = result @ result
-    return result
+def _function(vectors: Floats, values: Floats) -> Floats:
+    return vectors * values[:, None] @ vectors.mT

@@ -16,15 +16,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.errors import ModelError
 from pymc_metamix.estimation.model.graphs import model_groups, prepare
-from pymc_metamix.estimation.model.interpreter import Program
+from pymc_metamix.estimation.model.interpreter import Held, Program
 from pymc_metamix.estimation.model.ownership import Ownership
 from pymc_metamix.estimation.model.structure import Structure
 
-
-def sets_per_call(subjects: int) -> int:
-    """Enough to hide Python, and few enough for the processor's cache. A large study's data
-    overflow the cache anyway, and several sets then share the cost of reading them."""
-    return max(4, 1536 // subjects)
+# Numbers in one array of a call: enough to hide Python, and under the 128 KiB at which the C
+# library would map and clear new pages for every array.
+ELEMENTS_PER_CALL = 16_000
 
 
 class Packing:
@@ -95,10 +93,15 @@ class Density:
         psi, theta = self.pack(point)
         names = {"effects": structure.effects, "likelihood": model.observed_RVs + model.potentials}
         self.owners: dict[str, Ownership] = {}
+        largest = psi.size
         for group, variables in names.items():
             sizes = [term.size for term in self.evaluate(group, psi, theta)]
+            largest = max(largest, *sizes)
             self.owners[group] = Ownership([v.name for v in variables], sizes, self.subjects)
         self.observations = int(self.owners["likelihood"].ends[-1])
+        # A large study's data overflow the cache anyway, and sets then share the cost of reading.
+        self.effects_per_call = max(1, ELEMENTS_PER_CALL // psi.size)
+        self.sets_per_call = max(4, ELEMENTS_PER_CALL // largest)
         self._in_likelihood = self.uses("likelihood")
         self.transformed = self._find_transformed(theta)
         # Without a limit, an entry that has almost no effect would take enormous steps.
@@ -144,8 +147,11 @@ class Density:
                     self._values[1 + i] = theta[where].reshape(shape).astype(self._dtypes[i])
         return self._values
 
-    def evaluate(self, group: str, psi: Floats | None, theta: Floats) -> list[Any]:
-        return self._main(group, self.inputs(psi, theta))
+    def evaluate(
+        self, group: str, psi: Floats | None, theta: Floats, held: Held | None = None
+    ) -> list[Any]:
+        """With `held`, predictions are made at the first call and follow their slopes after it."""
+        return self._main(group, self.inputs(psi, theta), held)
 
     def varies(self, group: str) -> list[bool]:
         """For each output of a group, whether it depends on the random effects."""
@@ -158,26 +164,29 @@ class Density:
             [i for i, variable in enumerate(self.graphs.parameters) if variable in present]
         )
 
-    def elements(self, group: str, psi: Floats, theta: Floats) -> Floats:
+    def elements(self, group: str, psi: Floats, theta: Floats, held: Held | None = None) -> Floats:
         """(C, elements): every element of a group's terms."""
         terms = [
             term.reshape(len(psi), -1) if varies else np.tile(np.ravel(term), (len(psi), 1))
             for term, varies in zip(
-                self.evaluate(group, psi, theta), self._varies[group], strict=True
+                self.evaluate(group, psi, theta, held), self._varies[group], strict=True
             )
         ]
         return terms[0] if len(terms) == 1 else np.concatenate(terms, axis=1)
 
-    def by_subject(self, group: str, psi: Floats, theta: Floats) -> Floats:
+    def by_subject(
+        self, group: str, psi: Floats, theta: Floats, held: Held | None = None
+    ) -> Floats:
         """(C, N + 1), for "effects" (their population density) or "likelihood"."""
-        elements = self.elements(group, psi, theta)
+        elements = self.elements(group, psi, theta, held)
         if len(self.owners[group].unowned):
             self._watch_unowned(group, psi, theta, elements)
         return self.owners[group].totals(elements)
 
-    def __call__(self, psi: Floats, theta: Floats) -> Floats:
+    def __call__(self, psi: Floats, theta: Floats, held: Held | None = None) -> Floats:
         """(C, N + 1). A coupled likelihood enters through its independent stand-in."""
-        total = self.by_subject("effects", psi, theta) + self.by_subject("likelihood", psi, theta)
+        total = self.by_subject("effects", psi, theta, held)
+        total += self.by_subject("likelihood", psi, theta, held)
         if self.use_priors:
             total[:, -1] += self.log_prior(theta)
         return total
@@ -185,12 +194,14 @@ class Density:
     def log_prior(self, theta: Floats) -> float:
         return float(sum(np.sum(term) for term in self.evaluate("priors", None, theta)))
 
-    def coupling_inputs(self, psi: Floats, theta: Floats) -> list[list[Any]]:
-        return [self.evaluate(f"coupling {i}", psi, theta) for i in self.coupled]
+    def coupling_inputs(
+        self, psi: Floats, theta: Floats, held: Held | None = None
+    ) -> list[list[Any]]:
+        return [self.evaluate(f"coupling {i}", psi, theta, held) for i in self.coupled]
 
-    def log_ratio(self, psi: Floats, theta: Floats) -> Floats:
+    def log_ratio(self, psi: Floats, theta: Floats, held: Held | None = None) -> Floats:
         """(C,): what the coupled likelihoods have over their stand-ins."""
-        pairs = zip(self.coupled.values(), self.coupling_inputs(psi, theta), strict=True)
+        pairs = zip(self.coupled.values(), self.coupling_inputs(psi, theta, held), strict=True)
         ratio = sum((op.log_ratio(inputs, len(psi)) for op, inputs in pairs), np.zeros(len(psi)))
         return np.where(ratio < np.inf, ratio, -np.inf)
 

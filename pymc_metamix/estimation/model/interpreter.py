@@ -2,6 +2,10 @@
 
 SAEM calls its graphs about a thousand times, so compiling them would take longer than the fit. And
 most calls change one input: a new sigma leaves the emulator's predictions as they were.
+
+An Op that is slow may have a method `expansion(node, inputs)`. It evaluates the node, and returns a
+function that gives the outputs for those inputs and, to first order, for others nearby, or None for
+inputs that it cannot serve.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,6 +26,9 @@ _REWRITES = (
     .including("inline_ofg_expansion", "local_useless_unbatched_blockwise", "local_blockwise_alloc")
     .excluding("inplace")
 )
+
+# The expansions of slow nodes at one set of inputs.
+Held = dict[Any, Callable[[Sequence[Any]], Sequence[Any] | None]]
 
 
 class Graph:
@@ -76,6 +83,13 @@ class Program:
             for i in _bits(reads):
                 self._downstream[i] |= 1 << position
         self._steps = [_step(node, cells) for node in nodes]
+        self._held: Held | None = None
+        slow = 0
+        for position, node in enumerate(nodes):
+            if hasattr(node.op, "expansion"):
+                self._steps[position] = self._holding(node, cells, self._steps[position])
+                slow |= 1 << position
+        self._after_slow = sum(1 << i for i, n in enumerate(nodes) if upstream[n.outputs[0]] & slow)
         self._inputs = [cells[variable] for variable in graph.inputs]
         self._outputs = {name: [cells[v] for v in group] for name, group in graph.groups.items()}
         self._needs = {
@@ -88,13 +102,32 @@ class Program:
     def __reduce__(self) -> tuple[Any, ...]:
         return Program, (self._graph,)
 
-    def __call__(self, group: str, values: Sequence[Any]) -> list[Any]:
+    def _holding(
+        self, node: Any, cells: Mapping[Variable, list[Any]], plain: Callable[[], Any]
+    ) -> Callable[[], Any]:
+        def step() -> None:
+            if self._held is None:
+                return plain()
+            inputs = [cells[i][0] for i in node.inputs]
+            if node not in self._held:
+                self._held[node] = node.op.expansion(node, inputs)
+            if (outputs := self._held[node](inputs)) is None:
+                return plain()
+            for output, value in zip(node.outputs, outputs, strict=True):
+                cells[output][0] = value
+
+        return step
+
+    def __call__(self, group: str, values: Sequence[Any], held: Held | None = None) -> list[Any]:
         if (function := self._graph.compiled(group)) is not None:
             return [np.asarray(output) for output in function(*values)]
         for cell, value, downstream in zip(self._inputs, values, self._downstream, strict=True):
             if cell[0] is not value:
                 cell[0] = value
                 self._valid &= ~downstream
+        if held is not self._held and self._needs[group] & self._after_slow:
+            self._held = held
+            self._valid &= ~self._after_slow
         stale = self._needs[group] & ~self._valid
         if stale not in self._plans:
             self._plans[stale] = [self._steps[i] for i in _bits(stale)]

@@ -7,15 +7,22 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Constant
+from pytensor.tensor.basic import Join
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
+
+from pymc_metamix.estimation.model.small_loops import logarithms
 
 Form = Callable[..., Any]
 
 
 def _log1mexp(x: Any) -> Any:
     return np.where(x < -np.log(2.0), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _log(x: Any) -> Any:
+    return logarithms(x.ravel()).reshape(x.shape) if x.dtype == np.float64 else np.log(x)
 
 
 def _switch(condition: Any, yes: Any, no: Any) -> Any:
@@ -29,6 +36,7 @@ _SCALAR_FORMS: dict[str, Any] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
     "Switch": _switch,
+    "Log": _log,
     "Second": lambda like, value: np.broadcast_arrays(like, value)[1].copy(),
     "Cast": lambda x: x,
     "Identity": lambda x: x,
@@ -59,6 +67,8 @@ def numpy_form(node: Any) -> Form | None:
             # NumPy's own sum is slow along a short last axis.
             return lambda x: np.asarray(np.einsum("...i->...", x))
         return lambda x: np.asarray(np.add.reduce(x, axis=op.axis))
+    if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
+        return _join(op)
     if isinstance(op, Blockwise):
         return _linear_algebra(op.core_op)
     return None
@@ -106,6 +116,26 @@ def _with_long_rows(function: Form, node: Any) -> Form:
 
 def _is_two(variable: Any) -> bool:
     return isinstance(variable, Constant) and variable.data.size == 1 and variable.data.item() == 2
+
+
+def _join(op: Any) -> Form:
+    core = len(op.outputs_sig[0])
+    # PyTensor 2 passes the axis as the first input.
+    fixed = getattr(op.core_op, "axis", None)
+
+    def join(*parts: Any) -> Any:
+        axis, parts = (parts[0].flat[0], parts[1:]) if fixed is None else (fixed, parts)
+        axis, at = axis % core - core, 0
+        shape = list(map(max, *(part.shape for part in parts)))
+        shape[axis] = sum(part.shape[axis] for part in parts)
+        whole = np.empty(shape, np.result_type(*parts))
+        for part in parts:
+            whole.swapaxes(axis, -1)[..., at : (at := at + part.shape[axis])] = part.swapaxes(
+                axis, -1
+            )
+        return whole
+
+    return join
 
 
 def _linear_algebra(op: Any) -> Form | None:

@@ -1,5 +1,6 @@
-"""The S-step's bookkeeping, compiled: on some tens of subjects, NumPy's calls cost more than it."""
+"""Compiled forms of the few steps in which NumPy's calls or loops would take most of a fit."""
 
+import math
 from typing import Any
 
 import numba
@@ -59,3 +60,30 @@ def squared_distances(psi: Any, mean: Any, whitener: Any) -> Any:
                     white += whitener[w, a, b] * (psi[c, i, b] - mean[m, b])
                 distances[c, i] += white * white
     return distances
+
+
+_ATANH = tuple(2.0 / order for order in range(21, 1, -2))
+
+
+@numba.njit(
+    [(types.Array(types.float64, 1, "C", readonly=True),)],
+    cache=True,
+    error_model="numpy",
+    fastmath={"contract"},
+)
+def logarithms(x: Any) -> Any:
+    """Without AVX-512, NumPy takes one number at a time, and spends half of a logp's time so."""
+    out, ordinary = np.empty(len(x)), True
+    for k in range(len(x)):
+        # x = 2^power m, with m from the root of 1/2 to that of 2, and log m = 2 atanh(s).
+        bits = np.float64(x[k]).view(np.int64)
+        power = (bits - 0x3FE6A09E667F3BCD) >> 52
+        m = np.int64(bits - (power << 52)).view(np.float64)
+        s, series = (m - 1.0) / (m + 1.0), 0.0
+        for coefficient in _ATANH:
+            series = (series + coefficient) * (s * s)
+        out[k] = np.float64(np.int32(power)) * math.log(2.0) + (2.0 * s + s * series)
+        ordinary &= (x[k] > 1e-300) & (x[k] < 1e300)
+    for k in range(0 if ordinary else len(x)):
+        out[k] = out[k] if 1e-300 < x[k] < 1e300 else np.log(x[k])
+    return out

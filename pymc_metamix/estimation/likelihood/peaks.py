@@ -1,0 +1,137 @@
+"""Finding every peak of each subject's logp that matters.
+
+A lag can lie on either side of a sample and a wave can be a cycle off. Chains keep to the peak that
+they met first, and where the data are rich no sample would hit another.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.laplace import Stencil
+from pymc_metamix.estimation.iterations.proposals import Gaussians, squared_norm
+from pymc_metamix.estimation.likelihood.mixture import SLOTS, Mixture, normal_points
+
+STARTS = 4  # in one search, from the population made this much wider:
+START_WIDTH = 1.5
+LONGEST_CLIMB = 25
+# The length of a finite difference, in the subject's own standard deviations.
+DIFFERENCE = 0.1
+# A climb ends when Newton's step is shorter than this, squared, in the same units.
+ARRIVED = 0.1
+# Two ends within this squared distance are one peak.
+SAME_PEAK = 4.0
+# A peak matters if it holds this share of the highest one's probability.
+LEAST_SHARE = 1e-3
+# What a climb may still gain, over twice what its parabola promises.
+HOPE = 3.0
+
+
+class Peaks(NamedTuple):
+    """Laplace's approximation at C places for each subject."""
+
+    psi: Floats  # (C, N, D)
+    axes: Floats  # (C, N, D, D): a square root of the covariance
+    mass: Floats  # (C, N): the log of its integral, or -inf where there is no peak
+
+
+def find_peaks(saem: Saem, searches: int) -> Mixture:
+    """Climb from a chain and from the population's mean, and then from `searches` sets of other
+    starts, or until a set shows nothing new."""
+    population, own = saem.metropolis.population(saem.theta), saem.adaptation.gaussians()
+    starts = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
+    white = normal_points(STARTS * searches, len(own.mean), saem.psi.shape[-1], saem.rng)[0]
+    others = population.mean + START_WIDTH * population.colour(white)
+    # The chains' own normal stands in where no climb ends well.
+    peaks = Peaks(own.mean[None], own.factor[None], np.full(starts[:1, :, 0].shape, -1e300))
+    best = np.full(len(own.mean), -np.inf)
+    for k in range(max(searches, 1)):
+        saem.reporter.show("Likelihood", k, None, "peaks")
+        starts = np.concatenate([starts, others[k * STARTS : (k + 1) * STARTS]])
+        found = _climb(saem, starts, population, best)
+        best = np.maximum(
+            best,
+            (found.mass - np.linalg.slogdet(np.linalg.solve(population.factor, found.axes))[1]).max(
+                axis=0
+            ),
+        )
+        before, peaks = (
+            peaks,
+            _distinct(Peaks(*map(np.concatenate, zip(peaks, found, strict=True)))),
+        )
+        if k == 0 and searches:
+            before = _distinct(Peaks(*(field[:1] for field in found)))
+        if not _has_news(peaks, before):
+            break
+        starts = starts[:0]
+    share = np.exp(peaks.mass - peaks.mass[0])
+    covariance = peaks.axes @ peaks.axes.mT
+    return Mixture.of(share / share.sum(axis=0), peaks.psi, covariance)
+
+
+def _near(psi: Floats, peak: Floats, axes: Floats) -> Flags:
+    """(C, N): whether `psi` (C, N, D) lies on one peak of each subject."""
+    white = np.linalg.solve(axes, (psi - peak).transpose(1, 2, 0)).transpose(2, 0, 1)
+    return squared_norm(white) < SAME_PEAK
+
+
+def _distinct(peaks: Peaks) -> Peaks:
+    """The peaks that matter, each once and the greatest first."""
+    left, subjects = peaks.mass.copy(), np.arange(peaks.mass.shape[1])
+    kept: list[tuple[Floats, Floats, Floats]] = []
+    left[left < left.max(axis=0) + np.log(LEAST_SHARE)] = -np.inf
+    while not kept or (len(kept) < SLOTS and np.isfinite(left).any()):
+        at = left.argmax(axis=0), subjects
+        kept.append((peaks.psi[at], peaks.axes[at], left[at]))
+        left[_near(peaks.psi, *kept[-1][:2])] = -np.inf
+    return Peaks(*map(np.array, zip(*kept, strict=True)))
+
+
+def _has_news(peaks: Peaks, before: Peaks) -> bool:
+    known = [
+        _near(peaks.psi, psi, axes) & np.isfinite(mass)
+        for psi, axes, mass in zip(*before, strict=True)
+    ]
+    return bool((np.isfinite(peaks.mass) & ~np.any(known, axis=0)).any())
+
+
+def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats) -> Peaks:
+    """Newton's method in a trust region, in the population's standard deviations."""
+    density, theta, unit = saem.density, saem.theta, population.factor
+    sets, subjects, d = starts.shape
+    psi, trial = starts.copy(), starts.copy()
+    height, radius = np.full((sets, subjects), -np.inf), np.ones((sets, subjects))
+    vectors = np.tile(np.eye(d), (sets, subjects, 1, 1))
+    # Standard deviations and Newton's step, along `vectors`.
+    widths, newton = np.full(starts.shape, 0.1), np.zeros(starts.shape)
+    climbing, step = np.ones(height.shape, dtype=bool), np.zeros(starts.shape)
+    for _ in range(LONGEST_CLIMB):
+        # Subjects are independent, so each one's unfinished climbs can move to the first sets.
+        order = np.argsort(~climbing, axis=0, kind="stable")[: climbing.sum(axis=0).max()]
+        at = order, np.broadcast_to(np.arange(subjects), order.shape)
+        frame = DIFFERENCE * vectors[at] * widths[at][..., None, :]
+        there = Stencil(density, trial[at], unit @ frame, theta).parabola(theta)
+        rose = climbing[at] & (there.height > height[at])
+        up = at[0][rose], at[1][rose]
+        inverse = (vectors[up] / (DIFFERENCE * widths[up][..., None, :])).mT
+        values, vectors[up] = np.linalg.eigh(inverse.mT @ there.bend[rose] @ inverse)
+        # No axis is longer than the population's: a curvature near zero says little.
+        widths[up] = np.maximum(np.abs(values), 1.0) ** -0.5
+        pull = np.einsum("na,nak->nk", there.slope[rose], inverse @ vectors[up])
+        psi[up], height[up], newton[up] = trial[up], there.height[rose], pull * widths[up] ** 2
+
+        radius[at] = np.where(rose, np.minimum(2.0 * radius[at], 1.0), np.abs(step[at]).max(-1) / 3)
+        step = np.clip(newton, -radius[..., None], radius[..., None])
+        climbing &= squared_norm(step / widths) > ARRIVED
+        # A climb that is far below the best, and has little left to gain, will not matter.
+        hope = height + HOPE * (1.0 + squared_norm(newton / widths))
+        climbing &= hope > np.maximum(best, height.max(axis=0)) + np.log(LEAST_SHARE)
+        move = (unit @ vectors @ step[..., None])[..., 0]
+        trial = psi + climbing[..., None] * move
+        if not climbing.any():
+            break
+    arrived = squared_norm(newton / widths) <= ARRIVED
+    axes = unit @ (vectors * widths[..., None, :])
+    return Peaks(psi + arrived[..., None] * move, axes, height + np.log(widths).sum(axis=-1))
