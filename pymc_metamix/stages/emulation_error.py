@@ -31,8 +31,8 @@ LARGEST_MISFIT = 0.7
 COUPLING = 0.6
 # The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
 LOGLIK_ALLOWANCE = 1.8
-# Draws of all subjects together, for each plausible simulator that is tried on them.
-PROBE = 16
+# Predictions for each plausible simulator. A small sample's noise adds to the bound.
+PROBE_ROWS = 2**14
 # In standard errors, and in a subject's log-likelihood.
 ROUGHLY_RIGHT = 4.0
 
@@ -103,9 +103,8 @@ def measure_error(
 ) -> EmulationError:
     """`tests` are the errors of each emulator's latest runs; without them, runs are left out."""
     subjects = saem.density.subjects
-    probe = ScoreProbe(
-        saem, finish, int(np.clip(2 ** np.round(np.log2(PROBE * simulators / subjects)), 16, 64))
-    )
+    size = 2 ** round(np.log2(PROBE_ROWS / saem.density.observations))
+    probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
     plausible, noise = [], 0.0
     for bundle, own in zip(sites.bundles, clouds, strict=True):

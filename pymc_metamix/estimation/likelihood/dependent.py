@@ -5,7 +5,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.metropolis import PROPOSALS_PER_CORRECTION
-from pymc_metamix.estimation.likelihood.louis import assess
+from pymc_metamix.estimation.likelihood import louis
 from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.estimation.likelihood.peaks import find_peaks
 from pymc_metamix.estimation.likelihood.surface import Surface
@@ -57,8 +57,7 @@ def coupled_loglik(saem: Saem, stand_in: tuple[float, float] | None) -> tuple[fl
     """The log-likelihood and its error: the stand-in's, plus log E[ratio] by stepping stones."""
     density, theta = saem.density, saem.theta
     if stand_in is None:
-        assessment = assess(Surface.drawn(saem, find_peaks(saem, 1), 2, 512), saem.steps)
-        stand_in = assessment.loglik, assessment.loglik_error
+        stand_in = louis.loglik(Surface.drawn(saem, find_peaks(saem, 1), 2, 512))
     loglik, variance = stand_in[0], stand_in[1] ** 2
     power, psi = 0.0, _chains(saem, power=0.0)
     while power < 1.0:

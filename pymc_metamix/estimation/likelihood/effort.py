@@ -14,7 +14,7 @@ LARGEST_NOISE = 0.12
 # A step of more standard errors than this leaves a sample, and the peaks, behind.
 FAR = 2.0
 # Evaluations of a row's logp in one replicate, about a second's, and what a prediction counts as.
-WORK = 2**26
+WORK = 2**25
 PREDICTION = 20
 # A noise of more than this times its target is worth eight times that work.
 BEARABLE = 2.5
@@ -24,7 +24,9 @@ BEARABLE = 2.5
 class Effort:
     """Distances are in standard errors, and sizes in draws of each subject in each replicate."""
 
-    distance: float  # a step shorter than this is the last one
+    distance: float  # a step shorter than this is the last one,
+    # if it is shorter than this on logarithmic scales: a weak variance's information changes fast.
+    stride: float
     step_noise: float
     se_noise: float
     loglik_noise: float
@@ -50,7 +52,7 @@ class Effort:
         return max(size, self.least, 2 ** int(np.log2(max(wanted, 1.0))))
 
 
-THOROUGH = Effort(0.2, 0.03, 0.04, 0.06, rounds=12, searches=4, first=64, least=64, most=2048)
-ROUGH = Effort(1.0, 1.0, 1.0, np.inf, rounds=3, searches=0, first=16, least=16, most=32)
+THOROUGH = Effort(0.2, 0.02, 0.03, 0.04, 0.06, rounds=12, searches=4, first=64, least=64, most=2048)
+ROUGH = Effort(1.0, 0.25, 1.0, 1.0, np.inf, rounds=3, searches=0, first=16, least=16, most=32)
 # With dependent subjects each draw is a step of MCMC, and costs far more.
-JOINT = Effort(0.3, 0.08, 0.08, np.inf, rounds=4, searches=0, first=80, least=80, most=1280)
+JOINT = Effort(0.3, 0.25, 0.08, 0.08, np.inf, rounds=4, searches=0, first=80, least=80, most=1280)

@@ -24,7 +24,7 @@ from pymc_metamix.estimation.likelihood.effort import (
     THOROUGH,
     Effort,
 )
-from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess
+from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess, loglik
 from pymc_metamix.estimation.likelihood.mixture import Mixture
 from pymc_metamix.estimation.likelihood.newton import best_step
 from pymc_metamix.estimation.likelihood.peaks import find_peaks
@@ -84,7 +84,7 @@ def finish(
             np.zeros(len(limit), bool) if surface.transport is None else surface.transport.entries
         )
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
-        step = best_step(surface, curvature, effort.distance)
+        step = best_step(surface, curvature, effort)
         kept = step.surface if correct else surface
         mixture = _follow(surface, kept, mixture)
 
@@ -92,7 +92,7 @@ def finish(
         # A large sample counts as several rounds, so that the work is bounded.
         left -= 1 if size <= 2 * effort.first else 2
         if density.version != version:
-            kept = None
+            kept = None  # A term has found its subject, and the sample's sums are out of date.
         elif left <= 0 or (wanted == size and (step.short or not correct)):
             surface = kept
             break
@@ -100,14 +100,23 @@ def finish(
             kept, mixture = None, find_peaks(saem, 0)
         elif wanted > size and (not correct or step.gain < 0.5 or curvature.step_noise > 0.3):
             kept, size = None, wanted
+        elif kept is surface:
+            kept = None
 
-    distance = 0.0 if correct and step.short else float(np.sqrt(2.0 * max(step.gain, 0.0)))
-    loglik, error = assessment.loglik + correct * step.gain, assessment.loglik_error
+    # A step that was taken bounds what is left; one that was not is itself what is left.
+    distance = float(np.sqrt(2.0 * max(step.gain, 0.0)))
+    if correct and step.short:
+        distance = 0.0
+    elif not correct or step.gain <= 0:
+        distance = max(distance, curvature.distance)
+    height, error = loglik(surface)
     if density.coupled and thorough:
-        loglik, error = dependent.coupled_loglik(saem, None if joint else (loglik, error))
+        height, error = dependent.coupled_loglik(saem, None if joint else (height, error))
     if density.use_priors:
-        loglik -= density.log_prior(saem.theta)
-    return Finish(surface, mixture, curvature, loglik, error, distance, step.at_edge, hidden)
+        height -= density.log_prior(saem.theta)
+    # The noise in the estimate costs some height too.
+    error = float(np.hypot(error, min(curvature.step_noise, 1.0) ** 2))
+    return Finish(surface, mixture, curvature, height, error, distance, step.at_edge, hidden)
 
 
 def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:

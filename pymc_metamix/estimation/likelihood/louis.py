@@ -16,10 +16,12 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.likelihood.mixture import log_sum_exp, normalised
 from pymc_metamix.estimation.likelihood.surface import TERMS, Surface
 
-# Of `Saem.steps`. Held predictions have no solver's noise, so a difference can be short.
+# Of `Saem.steps`. Held predictions have no solver's noise, so a difference can be short;
+# but not along a transport, which leaves little of the curvature that the steps were made for.
 DIFFERENCE = 0.2
-# Beyond this share of missing information, Monte Carlo error swamps what is left.
-HIDDEN = 0.95
+# Beyond this share of missing information, Monte Carlo error swamps what is left. Once slopes are
+# paid for, they serve the directions beyond the second share too.
+HIDDEN, ALSO_HIDDEN = 0.95, 0.8
 
 # E[H] off the diagonal, for each unit: by term, replicate and pair of entries.
 Mixed = dict[tuple[str, int, int, int], Floats]
@@ -27,7 +29,6 @@ Mixed = dict[tuple[str, int, int, int], Floats]
 
 @dataclass(frozen=True)
 class Assessment:
-    loglik: float
     loglik_error: float
     score: Floats  # (p,)
     score_noise: Floats  # (p, p): its Monte Carlo covariance
@@ -51,43 +52,61 @@ class Assessment:
         values, vectors = np.linalg.eigh(complete / size / size[:, None])
         root = vectors / np.sqrt(np.abs(values) + 1e-9)
         shares, turn = np.linalg.eigh(root.T @ (self.missing / size / size[:, None]) @ root)
-        directions = np.abs(root @ turn[:, shares > HIDDEN])
-        return (directions > 0.3 * directions.max(axis=0, initial=0.0)).any(axis=1)
+        directions = (root @ turn).T
+        if not (shares + self.information_noise(directions / size) > HIDDEN).any():
+            return np.zeros(len(size), dtype=bool)
+        parts = np.abs(directions[shares > min(ALSO_HIDDEN, shares[-1] - 1e-9)])
+        alone = self.missing.diagonal() > ALSO_HIDDEN * size**2
+        return alone | (parts > 0.3 * parts.max(axis=1, keepdims=True)).any(axis=0)
+
+
+def loglik(surface: Surface) -> tuple[float, float]:
+    """The log-likelihood, and its Monte Carlo error."""
+    parts = _logliks(surface)
+    pooled = log_sum_exp(parts) - np.log(len(parts))
+    return float(_jackknifed(pooled, parts)), float(np.sqrt((_errors(parts) ** 2).sum()))
+
+
+def _logliks(surface: Surface) -> Floats:
+    """(R, units)."""
+    log_weights = surface.log_weights
+    return np.maximum(log_sum_exp(log_weights, axis=1) - np.log(log_weights.shape[1]), -1e100)
+
+
+def _errors(parts: Floats) -> Floats:
+    return (parts - parts.mean(axis=0)) / np.sqrt(len(parts) * (len(parts) - 1))
+
+
+def _jackknifed(pooled: Floats, parts: Floats) -> Floats:
+    """A ratio's bias is slight for each subject, but adds up over thousands."""
+    return (pooled + (pooled - parts.mean(axis=0)) / (len(parts) - 1)).sum(axis=0)
 
 
 def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Assessment:
     """`mixed` keeps what can serve again when the same sample is assessed with a transport."""
     mixed = {} if mixed is None else mixed
     log_weights = surface.log_weights
-    count, size, _ = log_weights.shape
+    count = len(log_weights)
+    moving = False if surface.transport is None else surface.transport.entries
+    h = np.where(moving, 1.0, DIFFERENCE) * steps
     # Mixed derivatives are one-sided, and their errors cancel between replicates.
     moments = [
-        _moments(surface, r, normalised(log_weights[r]), (-1) ** r * DIFFERENCE * steps, mixed)
-        for r in range(count)
+        _moments(surface, r, normalised(log_weights[r]), (-1) ** r * h, mixed) for r in range(count)
     ]
     scores, squares, hessians = map(np.array, zip(*moments, strict=True))
-    logliks = np.maximum(log_sum_exp(log_weights, axis=1) - np.log(size), -1e100)
-    loglik = log_sum_exp(logliks) - np.log(count)
-    share = np.exp(logliks - loglik) / count
+    share = normalised(_logliks(surface))
     score = np.einsum("ru,rua->ua", share, scores)
-    missing = np.einsum("ru,ruab->ab", share, squares) - score.T @ score
-
-    def errors(values: Floats) -> Floats:
-        return (values - values.mean(axis=0)) / np.sqrt(count * (count - 1))
-
-    def jackknifed(pooled: Floats, parts: Floats) -> Floats:
-        """A ratio's bias is slight for each subject, but adds up over thousands."""
-        return (pooled + (pooled - parts.mean(axis=0)) / (count - 1)).sum(axis=0)
-
-    score_errors = errors(scores).reshape(count * scores.shape[1], -1)
+    missing = np.einsum("ru,ruab->uab", share, squares) - score[..., None] * score[:, None]
+    information = -np.einsum("ru,ruab->uab", share, hessians) - missing
+    informations = scores[..., None] * scores[..., None, :] - squares - hessians
+    score_errors = _errors(scores).reshape(count * scores.shape[1], -1)
     return Assessment(
-        loglik=float(jackknifed(loglik, logliks)),
-        loglik_error=float(np.sqrt((errors(logliks) ** 2).sum())),
-        score=jackknifed(score, scores),
+        loglik_error=loglik(surface)[1],
+        score=_jackknifed(score, scores),
         score_noise=score_errors.T @ score_errors,
-        information=-np.einsum("ru,ruab->ab", share, hessians) - missing,
-        information_errors=errors(scores[..., None] * scores[..., None, :] - squares - hessians),
-        missing=missing,
+        information=_jackknifed(information, informations),
+        information_errors=_errors(informations),
+        missing=missing.sum(axis=0),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.likelihood.curvature import Curvature
-from pymc_metamix.estimation.likelihood.effort import FAR
+from pymc_metamix.estimation.likelihood.effort import Effort
 from pymc_metamix.estimation.likelihood.surface import Surface
 
 # On a logarithmic scale, a parabola is not trusted for a longer step than this.
@@ -20,7 +20,7 @@ ESCAPE = 0.03
 # and a loss beyond this that the likelihood falls away on that side.
 FALL = 0.1
 # Towards an edge, a gain below this is not worth the precision that it would cost.
-NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-3
 # A walk goes this far beyond the estimate and its start.
 MARGIN = 3.0
 
@@ -32,12 +32,11 @@ class Step(NamedTuple):
     at_edge: Flags  # (p,): flat, and falling away on one side only
 
 
-def best_step(surface: Surface, curvature: Curvature, near: float) -> Step:
-    """A step is short if it is within `near` standard errors."""
+def best_step(surface: Surface, curvature: Curvature, effort: Effort) -> Step:
     transformed, change = surface.saem.density.transformed, curvature.step
     level = transformed & (curvature.flat | curvature.weak)
     long = transformed & (np.abs(change) > LONG)
-    short = curvature.at_maximum and curvature.distance < near + curvature.step_noise
+    short = curvature.at_maximum and curvature.distance < effort.distance + curvature.step_noise
     change = change / max(
         1.0, np.abs(change[transformed]).max(initial=0.0), curvature.distance / 10
     )
@@ -47,17 +46,17 @@ def best_step(surface: Surface, curvature: Curvature, near: float) -> Step:
         length, rise, at_edge[k] = _walk(surface, change, k)
         change = change + length * np.eye(len(change))[k]
         short &= rise < ESCAPE
-    short &= not (transformed & ~level & (np.abs(change) > LONG)).any()
-    if short:
+    stride = np.abs(change[transformed & ~level]).max(initial=0.0)
+    if short and stride <= LONG:
         moved = surface.moved(change)
-        return Step(moved, surface.rise_to(moved), True, at_edge & level)
+        return Step(moved, surface.rise_to(moved), stride <= effort.stride, at_edge & level)
 
     # So far predictions have followed their slopes, which a long way off can promise anything.
     for length in (1.0, 0.4, 0.15, 0.04):
         moved = surface.moved(length * change, anew=True)
         if (gain := surface.rise_to(moved)) > 0:
             return Step(moved, gain, False, at_edge & level)
-    return Step(surface, 0.0, curvature.at_maximum and curvature.distance < FAR, at_edge & level)
+    return Step(surface, 0.0, short, at_edge & level)
 
 
 def _walk(surface: Surface, change: Floats, k: int) -> tuple[float, float, bool]:

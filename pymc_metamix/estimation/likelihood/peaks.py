@@ -12,7 +12,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.laplace import Stencil
 from pymc_metamix.estimation.iterations.proposals import Gaussians, squared_norm
-from pymc_metamix.estimation.likelihood.mixture import SLOTS, Mixture, normal_points
+from pymc_metamix.estimation.likelihood.mixture import SLOTS, Mixture, normal_points, normalised
 
 STARTS = 4  # in one search, from the population made this much wider:
 START_WIDTH = 1.5
@@ -34,6 +34,7 @@ class Peaks(NamedTuple):
 
     psi: Floats  # (C, N, D)
     axes: Floats  # (C, N, D, D): a square root of the covariance
+    height: Floats  # (C, N): the logp
     mass: Floats  # (C, N): the log of its integral, or -inf where there is no peak
 
 
@@ -41,34 +42,19 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
     """Climb from a chain and from the population's mean, and then from `searches` sets of other
     starts, or until a set shows nothing new."""
     population, own = saem.metropolis.population(saem.theta), saem.adaptation.gaussians()
-    starts = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
     white = normal_points(STARTS * searches, len(own.mean), saem.psi.shape[-1], saem.rng)[0]
     others = population.mean + START_WIDTH * population.colour(white)
     # The chains' own normal stands in where no climb ends well.
-    peaks = Peaks(own.mean[None], own.factor[None], np.full(starts[:1, :, 0].shape, -1e300))
-    best = np.full(len(own.mean), -np.inf)
-    for k in range(max(searches, 1)):
+    lowest = np.full((1, len(own.mean)), -1e300)
+    peaks = Peaks(own.mean[None], own.factor[None], lowest, lowest)
+    first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
+    for k, starts in enumerate([first, *others.reshape(searches, STARTS, *own.mean.shape)]):
         saem.reporter.show("Likelihood", k, None, "peaks")
-        starts = np.concatenate([starts, others[k * STARTS : (k + 1) * STARTS]])
-        found = _climb(saem, starts, population, best)
-        best = np.maximum(
-            best,
-            (found.mass - np.linalg.slogdet(np.linalg.solve(population.factor, found.axes))[1]).max(
-                axis=0
-            ),
-        )
-        before, peaks = (
-            peaks,
-            _distinct(Peaks(*map(np.concatenate, zip(peaks, found, strict=True)))),
-        )
-        if k == 0 and searches:
-            before = _distinct(Peaks(*(field[:1] for field in found)))
-        if not _has_news(peaks, before):
+        before, found = peaks, _climb(saem, starts, population, peaks.height.max(axis=0))
+        peaks = _distinct(Peaks(*map(np.concatenate, zip(before, found, strict=True))))
+        if k and not _has_news(peaks, before):
             break
-        starts = starts[:0]
-    share = np.exp(peaks.mass - peaks.mass[0])
-    covariance = peaks.axes @ peaks.axes.mT
-    return Mixture.of(share / share.sum(axis=0), peaks.psi, covariance)
+    return Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
 
 
 def _near(psi: Floats, peak: Floats, axes: Floats) -> Flags:
@@ -80,11 +66,11 @@ def _near(psi: Floats, peak: Floats, axes: Floats) -> Flags:
 def _distinct(peaks: Peaks) -> Peaks:
     """The peaks that matter, each once and the greatest first."""
     left, subjects = peaks.mass.copy(), np.arange(peaks.mass.shape[1])
-    kept: list[tuple[Floats, Floats, Floats]] = []
+    kept: list[tuple[Floats, ...]] = []
     left[left < left.max(axis=0) + np.log(LEAST_SHARE)] = -np.inf
     while not kept or (len(kept) < SLOTS and np.isfinite(left).any()):
         at = left.argmax(axis=0), subjects
-        kept.append((peaks.psi[at], peaks.axes[at], left[at]))
+        kept.append((peaks.psi[at], peaks.axes[at], peaks.height[at], left[at]))
         left[_near(peaks.psi, *kept[-1][:2])] = -np.inf
     return Peaks(*map(np.array, zip(*kept, strict=True)))
 
@@ -92,13 +78,14 @@ def _distinct(peaks: Peaks) -> Peaks:
 def _has_news(peaks: Peaks, before: Peaks) -> bool:
     known = [
         _near(peaks.psi, psi, axes) & np.isfinite(mass)
-        for psi, axes, mass in zip(*before, strict=True)
+        for psi, axes, _, mass in zip(*before, strict=True)
     ]
     return bool((np.isfinite(peaks.mass) & ~np.any(known, axis=0)).any())
 
 
 def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats) -> Peaks:
-    """Newton's method in a trust region, in the population's standard deviations."""
+    """Newton's method in a trust region, in the population's standard deviations. `best` (N,) is
+    the greatest height that is known."""
     density, theta, unit = saem.density, saem.theta, population.factor
     sets, subjects, d = starts.shape
     psi, trial = starts.copy(), starts.copy()
@@ -134,4 +121,6 @@ def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats) -> P
             break
     arrived = squared_norm(newton / widths) <= ARRIVED
     axes = unit @ (vectors * widths[..., None, :])
-    return Peaks(psi + arrived[..., None] * move, axes, height + np.log(widths).sum(axis=-1))
+    return Peaks(
+        psi + arrived[..., None] * move, axes, height, height + np.log(widths).sum(axis=-1)
+    )

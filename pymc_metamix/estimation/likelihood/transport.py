@@ -44,9 +44,10 @@ class Transport:
         self._here = self._stencil.parabola(theta)
         values, vectors = np.linalg.eigh(self._here.bend[0])
         values = np.maximum(values, LEAST_BEND)
-        self._bend, self._root = (_function(vectors, values**power) for power in (1.0, 0.5))
-        self._summit = _function(vectors, 1.0 / values) @ self._here.slope[0, ..., None]
-        self._log_root = 0.5 * np.log(values).sum(axis=1)
+        self._bend = vectors * values[:, None] @ vectors.mT
+        self._summit, root = self._normal(self._bend, self._here.slope[0])
+        self._whitener = np.linalg.inv(root) @ peak.whitener
+        self._log_volume = np.linalg.slogdet(root)[1]
         self._maps: dict[bytes, Affine] = {}
 
     def at(self, change: Floats) -> Affine | None:
@@ -64,16 +65,18 @@ class Transport:
         moves = (np.isfinite(here.height) & np.isfinite(there.height))[0, :, None]
         slope = np.where(moves, there.slope[0], here.slope[0])
         bend = self._bend + moves[..., None] * (there.bend - here.bend)[0]
+        summit, root = self._normal(bend, slope)
+        log_jacobian = np.linalg.slogdet(root)[1] - self._log_volume
+        return Affine(self._summit, peak.factor @ root @ self._whitener, summit, log_jacobian)
+
+    def _normal(self, bend: Floats, slope: Floats) -> tuple[Floats, Floats]:
+        """A parabola's summit, and the Cholesky factor of its covariance in the peak's units.
+
+        Triangular maps tilt a thin ridge without moving its draws along it, as others would.
+        """
         values, vectors = np.linalg.eigh(bend)
-        values = np.maximum(np.abs(values), 1e-12)
-        summit = _function(vectors, 1.0 / values) @ slope[..., None]
-        return Affine(
-            origin=peak.mean + (peak.factor @ self._summit)[..., 0],
-            matrix=peak.factor @ _function(vectors, values**-0.5) @ self._root @ peak.whitener,
-            image=peak.mean + (peak.factor @ summit)[..., 0],
-            log_jacobian=self._log_root - 0.5 * np.log(values).sum(axis=1),
-        )
-
-
-def _function(vectors: Floats, values: Floats) -> Floats:
-    return vectors * values[:, None] @ vectors.mT
+        axes = vectors / np.sqrt(np.maximum(np.abs(values), 1e-12))[:, None]
+        root = np.linalg.qr(axes.mT, mode="r").mT
+        root *= np.sign(np.diagonal(root, axis1=1, axis2=2))[:, None]
+        step = self._peak.factor @ axes @ (axes.mT @ slope[..., None])
+        return self._peak.mean + step[..., 0], root
