@@ -59,7 +59,9 @@ class Reporter:
         self._display.tasks[self._rows[row]].total = total
         self._display.update(self._rows[row], completed=done, note=note)
 
-    def tick(self, row: str) -> None:
+    def tick(self, row: str, note: str | None = None) -> None:
         """Count one more piece of a row's work, whose total is not known."""
-        if self._display is not None and row in self._rows:
-            self._display.advance(self._rows[row])
+        if self._display is not None:
+            task = self._display.tasks[self._rows[row]] if row in self._rows else None
+            done, before = (int(task.completed), task.fields["note"]) if task else (0, "")
+            self.show(row, done + 1, None, note or before)

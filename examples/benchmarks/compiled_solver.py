@@ -5,7 +5,7 @@ import math
 import numba
 import numpy as np
 
-from pymc_metamix.ops.arithmetic import exp
+from pymc_metamix.kriging.arithmetic import exp
 
 KM = math.exp(-2.5)
 

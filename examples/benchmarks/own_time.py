@@ -76,9 +76,7 @@ def michaelis_menten(seed):
         "simulator": paper.michaelis_menten,
         "data": paper.michaelis_menten_study([3, seed]),
         **field_studies.COLUMNS,
-        "parameters": dict(
-            zip(("V", "ka", "Vm"), np.exp(paper.MICHAELIS_MENTEN_START), strict=True)
-        ),
+        "parameters": paper.MICHAELIS_MENTEN_START,
     }
 
 

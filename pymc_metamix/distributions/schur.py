@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_metamix.ops.arithmetic import copy, dot, native
+from pymc_metamix.kriging.arithmetic import copy, dot, native
 from pymc_metamix.ops.loops import remaining_correlation
 
 

@@ -207,7 +207,10 @@ def _split(runs: Runs, recipe: Recipe, whole: _Candidate, depth: int) -> list[_C
     if depth == 0 or len(whole.columns) < 3 or n < 8 * d or whole.error == 0:
         return [whole]
     parts = np.split(whole.columns, [_cut(runs, whole)])
-    halves = [_choose(runs, recipe, part, whole.hyper) for part in parts]
+    # A simulator that showed no noise on whole curves is not searched for it again.
+    noisy = recipe.nugget is not None or has_noise(whole.hyper.nugget, n)
+    own = recipe if noisy else replace(recipe, nugget=0.0)
+    halves = [_choose(runs, own, part, whole.hyper) for part in parts]
     shares = [len(half.columns) / len(whole.columns) * half.error**2 for half in halves]
     if np.sqrt(sum(shares)) > SPLIT_GAIN * whole.error:
         return [whole]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
-from pymc_metamix.ops.arithmetic import native
+from pymc_metamix.kriging.arithmetic import native
 
 
 class Expansion:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pymc_metamix.kriging.arithmetic import copy, dot, exp, inner, native, times_triangle
+from pymc_metamix.kriging.kernels import correlate_in_place
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
-from pymc_metamix.ops.arithmetic import copy, dot, exp, inner, native, times_triangle
 from pymc_metamix.ops.packing import HEADER, ROW
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
@@ -62,19 +63,12 @@ def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
             for j in range(n):
                 row[j] += (here - runs[j]) ** 2
     flat, slope = k.reshape(k.size), decay.reshape(decay.size)
-    if kernel == 0:
-        for j in range(len(flat)):
-            flat[j] = exp(-0.5 * flat[j])
-        for j in range(len(slope)):
-            slope[j] = flat[j]
-        return
-    factor, third = (5.0, 1.0 / 3.0) if kernel == 1 else (3.0, 0.0)
-    for j in range(len(slope)):
-        s = math.sqrt(factor * flat[j])
+    for j in range(len(slope) if kernel else 0):
+        s = math.sqrt((5.0 if kernel == 1 else 3.0) * flat[j])
         slope[j] = exp(-s) * ((5.0 / 3.0) * (1.0 + s) if kernel == 1 else 3.0)
-    for j in range(len(flat)):
-        s = math.sqrt(factor * flat[j])
-        flat[j] = (1.0 + s + s * s * third) * exp(-s)
+    correlate_in_place(kernel, flat)
+    if kernel == 0 and len(slope):
+        copy(flat, slope)
 
 
 @inner

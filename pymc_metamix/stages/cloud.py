@@ -18,7 +18,7 @@ Resolution = Callable[[str, Floats], Floats]
 
 POINTS = 320
 # No more draws than this are looked at to pick those points.
-LOOKED_AT = 20_000
+LOOKED_AT = 4_000
 # Beyond this many of the subjects' standard deviations, a run says little about them.
 NEAR = 3.5
 

@@ -103,7 +103,7 @@ def measure_error(
 ) -> EmulationError:
     """`tests` are the errors of each emulator's latest runs; without them, runs are left out."""
     subjects = saem.density.subjects
-    size = 2 ** round(np.log2(PROBE_ROWS / saem.density.observations))
+    size = 2 ** int(np.log2(PROBE_ROWS * min(simulators / 12, 1.0) / saem.density.observations))
     probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
     plausible, noise = [], 0.0
@@ -116,6 +116,7 @@ def measure_error(
     changes, misfits, heights = [], [], []
     try:
         for _ in range(simulators):
+            saem.reporter.tick("Emulator", "bounding its error")
             sites.pretend([each.draw(saem.rng) for each in plausible])
             other_score, other_likelihood = probe.evaluate()
             with np.errstate(invalid="ignore"):

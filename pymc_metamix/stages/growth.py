@@ -90,7 +90,7 @@ class Design:
         self.stage += 1
         self.run(points)
         for pool, cloud in zip(self.pools, clouds, strict=True):
-            pool.train(cloud, resolution)
+            pool.train(cloud, resolution, reporter=self.runner.reporter)
         return True
 
 
@@ -147,8 +147,8 @@ def grow(
         near = bool(result and result.error and result.error.roughly_right)
         exhausted = not design.advance(clouds, design.batch_size(over), resolution())
         new = design.bundle
-        # The complete meta-model needs covariances, which only all the runs give.
-        sites.install(bundle, new, new.array if saem.density.coupled else _quickened(new, clouds))
+        # Covariances need all the runs.
+        sites.install(bundle, new, new.array if sites.joint else _quickened(new, clouds))
         saem.trajectory.present_stage = design.stage
 
 

@@ -11,6 +11,7 @@ from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.graphs import Graphs
 from pymc_metamix.estimation.model.interpreter import Graph, Program
+from pymc_metamix.ops.correlation import KrigingCorrelation
 from pymc_metamix.ops.moments import KrigingMoments
 
 _graphs: "WeakKeyDictionary[Graphs, tuple[Graph, list[int]]]" = WeakKeyDictionary()
@@ -48,6 +49,11 @@ class Sites:
         self._program = Program(graph)
         originals = [density.data[position].tag.bundle for position in positions]
         self.bundles: list[Bundle] = list(dict.fromkeys(originals))
+        # Whether the model takes covariances between subjects too.
+        self.joint = bool(density.coupled) or any(
+            isinstance(node.op, KrigingCorrelation)
+            for node in toposort(graphs.groups["likelihood"] + graphs.groups["effects"])
+        )
         self._arrays = [bundle.array for bundle in self.bundles]
         self._bundle_of = [self.bundles.index(bundle) for bundle in originals]
         self._sources = [

@@ -207,7 +207,7 @@ def test_the_printed_fit():
 def test_progress_bars_show_runs_and_iterations(capsys):
     fit = pmm.fit(**arguments(progressbar=True))
     shown = capsys.readouterr().out
-    assert "SAEM" in shown
+    assert all(row in shown for row in ("SAEM", "Likelihood", "Emulator"))
     assert f"{fit.runs}/{fit.runs}" in shown
 
 

@@ -71,7 +71,7 @@ def finish(
     mixture, size, left = find_peaks(saem, effort.searches), effort.first, effort.rounds
     kept: Surface | None = None
     while True:
-        saem.reporter.show("Likelihood", 0, None, f"information, from {2 * size} draws")
+        saem.reporter.tick("Likelihood", f"information, from {2 * size} draws")
         saem.rescale()
         version = density.version
         surface = (
@@ -84,7 +84,7 @@ def finish(
             np.zeros(len(limit), bool) if surface.transport is None else surface.transport.entries
         )
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
-        step = best_step(surface, curvature, effort)
+        step = best_step(surface, assessment.score, curvature, effort)
         kept = step.surface if correct else surface
         mixture = _follow(surface, kept, mixture)
 
@@ -97,7 +97,7 @@ def finish(
             surface = kept
             break
         elif correct and step.gain > 0.5 * FAR**2 and not joint:
-            kept, mixture = None, find_peaks(saem, 0)
+            kept, mixture = None, find_peaks(saem, effort.searches)
         elif wanted > size and (not correct or step.gain < 0.5 or curvature.step_noise > 0.3):
             kept, size = None, wanted
         elif kept is surface:

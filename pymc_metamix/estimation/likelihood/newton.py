@@ -32,7 +32,7 @@ class Step(NamedTuple):
     at_edge: Flags  # (p,): flat, and falling away on one side only
 
 
-def best_step(surface: Surface, curvature: Curvature, effort: Effort) -> Step:
+def best_step(surface: Surface, score: Floats, curvature: Curvature, effort: Effort) -> Step:
     transformed, change = surface.saem.density.transformed, curvature.step
     level = transformed & (curvature.flat | curvature.weak)
     long = transformed & (np.abs(change) > LONG)
@@ -52,11 +52,15 @@ def best_step(surface: Surface, curvature: Curvature, effort: Effort) -> Step:
         return Step(moved, surface.rise_to(moved), stride <= effort.stride, at_edge & level)
 
     # So far predictions have followed their slopes, which a long way off can promise anything.
+    best = Step(surface, 0.0, short, at_edge & level)
     for length in (1.0, 0.4, 0.15, 0.04):
         moved = surface.moved(length * change, anew=True)
-        if (gain := surface.rise_to(moved)) > 0:
-            return Step(moved, gain, False, at_edge & level)
-    return Step(surface, 0.0, short, at_edge & level)
+        if (gain := surface.rise_to(moved)) > best.gain:
+            best = Step(moved, gain, False, best.at_edge)
+        # A parabola gains half of what its first slope promises.
+        if best.gain > max(0.15 * length * float(score @ change), 0.0):
+            break
+    return best
 
 
 def _walk(surface: Surface, change: Floats, k: int) -> tuple[float, float, bool]:

@@ -15,8 +15,9 @@ from pymc_metamix.estimation.iterations.proposals import Gaussians, squared_norm
 from pymc_metamix.estimation.likelihood.mixture import SLOTS, Mixture, normal_points, normalised
 
 STARTS = 4  # in one search, from the population made this much wider:
-START_WIDTH = 1.5
-LONGEST_CLIMB = 25
+START_WIDTH = 2.0
+# Steps of a climb. One that has not arrived by then is taken where it is.
+LONGEST_CLIMB, ROUGH_CLIMB = 25, 8
 # The length of a finite difference, in the subject's own standard deviations.
 DIFFERENCE = 0.1
 # A climb ends when Newton's step is shorter than this, squared, in the same units.
@@ -40,19 +41,19 @@ class Peaks(NamedTuple):
 
 def find_peaks(saem: Saem, searches: int) -> Mixture:
     """Climb from a chain and from the population's mean, and then from `searches` sets of other
-    starts, or until a set shows nothing new."""
+    starts, unless the first set all ends on one peak."""
     population, own = saem.metropolis.population(saem.theta), saem.adaptation.gaussians()
     white = normal_points(STARTS * searches, len(own.mean), saem.psi.shape[-1], saem.rng)[0]
     others = population.mean + START_WIDTH * population.colour(white)
     # The chains' own normal stands in where no climb ends well.
     lowest = np.full((1, len(own.mean)), -1e300)
     peaks = Peaks(own.mean[None], own.factor[None], lowest, lowest)
+    steps = LONGEST_CLIMB if searches else ROUGH_CLIMB
     first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
     for k, starts in enumerate([first, *others.reshape(searches, STARTS, *own.mean.shape)]):
-        saem.reporter.show("Likelihood", k, None, "peaks")
-        before, found = peaks, _climb(saem, starts, population, peaks.height.max(axis=0))
-        peaks = _distinct(Peaks(*map(np.concatenate, zip(before, found, strict=True))))
-        if k and not _has_news(peaks, before):
+        found = _climb(saem, starts, population, peaks.height.max(axis=0), steps)
+        peaks = _distinct(Peaks(*map(np.concatenate, zip(peaks, found, strict=True))))
+        if k == 1 and _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
             break
     return Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
 
@@ -75,15 +76,7 @@ def _distinct(peaks: Peaks) -> Peaks:
     return Peaks(*map(np.array, zip(*kept, strict=True)))
 
 
-def _has_news(peaks: Peaks, before: Peaks) -> bool:
-    known = [
-        _near(peaks.psi, psi, axes) & np.isfinite(mass)
-        for psi, axes, _, mass in zip(*before, strict=True)
-    ]
-    return bool((np.isfinite(peaks.mass) & ~np.any(known, axis=0)).any())
-
-
-def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats) -> Peaks:
+def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats, steps: int) -> Peaks:
     """Newton's method in a trust region, in the population's standard deviations. `best` (N,) is
     the greatest height that is known."""
     density, theta, unit = saem.density, saem.theta, population.factor
@@ -94,7 +87,8 @@ def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats) -> P
     # Standard deviations and Newton's step, along `vectors`.
     widths, newton = np.full(starts.shape, 0.1), np.zeros(starts.shape)
     climbing, step = np.ones(height.shape, dtype=bool), np.zeros(starts.shape)
-    for _ in range(LONGEST_CLIMB):
+    for _ in range(steps):
+        saem.reporter.tick("Likelihood", "finding the subjects' peaks")
         # Subjects are independent, so each one's unfinished climbs can move to the first sets.
         order = np.argsort(~climbing, axis=0, kind="stable")[: climbing.sum(axis=0).max()]
         at = order, np.broadcast_to(np.arange(subjects), order.shape)

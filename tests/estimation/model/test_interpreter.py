@@ -7,6 +7,7 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 from pymc_metamix.estimation.model.interpreter import Graph, Program
+from pymc_metamix.estimation.model.small_loops import logarithms
 
 X, K = pt.tensor3("x"), pt.vector("k", dtype="int8")
 
@@ -25,8 +26,10 @@ X, K = pt.tensor3("x"), pt.vector("k", dtype="int8")
         X.sum(axis=1, keepdims=True).squeeze(1),
         pt.linalg.solve_triangular(X + 4 * pt.eye(3), X[0], lower=True),
         pt.linalg.solve_triangular(X[0] + 4 * pt.eye(3), X, lower=False, b_ndim=1),
+        pt.vectorize(lambda a, b: pt.concatenate([a, b[:2]]), "(m,n),(m,n)->(k,n)")(X, X[0]),
+        pt.vectorize(lambda a, b: pt.concatenate([a, b], axis=-1), "(n),(n)->(k)")(K, X),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_it_equals_pytensor(expression):
     values = [np.random.default_rng(0).normal(size=(2, 3, 3)), np.array([1, 7, 70], dtype="int8")]
@@ -34,6 +37,15 @@ def test_it_equals_pytensor(expression):
     [ours] = Program(Graph([X, K], {"all": [expression]}))("all", values)
     np.testing.assert_allclose(ours, plain(*values), rtol=1e-6)
     assert ours.dtype == expression.dtype
+
+
+def test_the_compiled_logarithm_is_right_to_the_last_bits():
+    rng = np.random.default_rng(0)
+    x = np.concatenate([np.exp(rng.uniform(-740, 709, 10**5)), 1 + rng.normal(0, 1e-3, 10**5)])
+    # The quotient, the series and the sum round by one unit each, and NumPy's own by one.
+    np.testing.assert_allclose(logarithms(x), np.log(x), rtol=4 * np.finfo(float).eps)
+    ends = np.array([0.0, -1.0, np.inf, np.nan, 1.0])
+    np.testing.assert_array_equal(logarithms(ends), [-np.inf, np.nan, np.inf, np.nan, 0.0])
 
 
 def test_only_what_an_input_changed_is_redone():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pymc_metamix.ops.arithmetic import LEAST_EXPONENT, exp, times_triangle
+from pymc_metamix.kriging.arithmetic import LEAST_EXPONENT, exp, times_triangle
 
 
 @numba.njit

@@ -1,0 +1,74 @@
+"""Subjects with several peaks, or that start on a false one, in models with exact answers."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import logsumexp
+
+import pymc_metamix as pmm
+from pymc_metamix.compat import datasets
+from tests.quadrature import assert_agrees, integrate, maximise
+
+SIGMA = 0.003
+
+
+def folded(y, mirror):
+    """Each effect is seen closely, but `mirror - y` explains the data as well as `y` does."""
+    with pm.Model() as model:
+        psi = pm.Normal("psi", pm.Flat("mu"), pm.HalfFlat("omega"), shape=y.shape)
+        pm.Normal("y", pm.math.minimum(psi, mirror - psi), SIGMA, observed=y)
+    return model
+
+
+@pytest.mark.parametrize("subjects", [8, 60])
+def test_a_fit_leaves_a_false_peak(subjects):
+    y = np.random.default_rng(subjects).normal(size=(subjects, 3))
+    start = y.copy()
+    start[0, 0] = 14 - y[0, 0]
+    options = {"initvals": {"psi": start}, "random_seed": 1, "progressbar": False}
+    fit = pmm.saem(["psi"], model=folded(y, 14), **options)
+    assert fit.converged
+    assert_allclose(fit.estimates["estimate"], [y.mean(), y.std()], atol=0.005)
+    assert fit.loglik == pytest.approx(stats.norm.logpdf(y, y.mean(), y.std()).sum(), abs=0.1)
+    assert np.abs(datasets(fit.idata)["posterior"]["psi"] - y).max() < 6 * SIGMA
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_two_narrow_peaks_each_get_their_share(seed):
+    psi = np.random.default_rng(0).normal(size=40)
+    y = np.minimum(psi, 2 - psi)
+    y = y[y < 0.9]
+    peaks = np.array([y, 2 - y])
+
+    def loglik(mu, omega):
+        return logsumexp(stats.norm.logpdf(peaks, mu, np.hypot(omega, SIGMA)), axis=0).sum()
+
+    fit = pmm.saem(
+        ["psi"], model=folded(y, 2), initvals={"mu": -1.0}, random_seed=seed, progressbar=False
+    )
+    assert_agrees(fit, *maximise(loglik, {"mu": -0.1, "omega": 1}))
+    heights = stats.norm.pdf(peaks, *fit.estimates["estimate"])
+    share = heights[1] / heights.sum(axis=0)
+    assert share.max() > 0.2
+    drawn = (datasets(fit.idata)["posterior"]["psi"].values > 1).mean(axis=(0, 1))
+    assert_allclose(drawn, share, atol=0.05)
+    assert_allclose(fit.individuals()["estimate", "psi"], y + share * (2 - 2 * y), atol=0.05)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_wave_is_not_left_a_cycle_off(seed):
+    rng, t = np.random.default_rng(0), np.array([0.1, 0.2, 9.0, 9.3, 9.7, 10.0])
+    y = np.sin(rng.normal(3, 0.4, (25, 1)) * t) + rng.normal(0, 0.05, (25, len(t)))
+    with pm.Model():
+        speed = pm.Normal("speed", pm.Normal("mu", 2.7), pm.HalfNormal("omega", 0.5), shape=25)
+        pm.Normal("y", pm.math.sin(speed[:, None] * t), 0.05, observed=y)
+        fit = pmm.saem([speed], random_seed=seed, progressbar=False)
+    grid = np.linspace(0, 6, 12_000)
+    data = stats.norm.logpdf(y, np.sin(grid[:, None, None] * t), 0.05).sum(axis=-1)
+
+    def loglik(mu, omega):
+        return integrate(data + stats.norm.logpdf(grid, mu, omega)[:, None], grid)
+
+    assert_agrees(fit, *maximise(loglik, {"mu": 3, "omega": 0.4}))
