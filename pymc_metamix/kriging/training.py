@@ -96,7 +96,9 @@ def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = ()) -> list[Bl
         return [_block(runs, c.hyper, c.columns) for c in chosen]
 
 
-def retrain(runs: Runs, recipe: Recipe, previous: Sequence[Block], lengths: bool) -> list[Block]:
+def retrain(
+    runs: Runs, recipe: Recipe, previous: Sequence[Block], lengths: bool = True
+) -> list[Block]:
     """Blocks with the hyperparameters of `previous`, but for new `lengths` if they are asked."""
     with one_blas_thread():
         sample, blocks = runs.some(UPDATE_RUNS), []

@@ -148,7 +148,7 @@ def grow(
         exhausted = not design.advance(clouds, design.batch_size(over), resolution())
         new = design.bundle
         # Covariances need all the runs.
-        sites.install(bundle, new, new.array if sites.joint else _quickened(new, clouds))
+        sites.install(bundle, new, None if sites.joint else _quickened(new, clouds))
         saem.trajectory.present_stage = design.stage
 
 

@@ -69,9 +69,9 @@ class Sites:
             uses[b].append(as_use(*values[3 * k : 3 * k + 3]))
         return uses
 
-    def install(self, b: int, bundle: Bundle, array: Floats) -> None:
-        """`array` is the packed bank that is to stand for the bundle."""
-        self.bundles[b], self._arrays[b] = bundle, array
+    def install(self, b: int, bundle: Bundle, array: Floats | None = None) -> None:
+        """`array` is a packed bank that is to stand for the bundle."""
+        self.bundles[b], self._arrays[b] = bundle, bundle.array if array is None else array
         self.restore()
 
     def pretend(self, arrays: Sequence[Floats]) -> None:
