@@ -1,5 +1,6 @@
 """Progress bars: one display for a whole call, with a row for each kind of work."""
 
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Self
 
@@ -38,6 +39,7 @@ class Reporter:
     def __enter__(self) -> Self:
         if self._display is not None:
             self._display.start()
+        self._token = _current.set(self)
         return self
 
     def __exit__(
@@ -46,6 +48,7 @@ class Reporter:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        _current.reset(self._token)
         if self._display is not None:
             self._display.stop()
 
@@ -59,9 +62,17 @@ class Reporter:
         self._display.tasks[self._rows[row]].total = total
         self._display.update(self._rows[row], completed=done, note=note)
 
-    def tick(self, row: str, note: str | None = None) -> None:
-        """Count one more piece of a row's work, whose total is not known."""
+    def _tick(self, row: str, note: str | None) -> None:
         if self._display is not None:
             task = self._display.tasks[self._rows[row]] if row in self._rows else None
             done, before = (int(task.completed), task.fields["note"]) if task else (0, "")
             self.show(row, done + 1, None, note or before)
+
+
+_current: ContextVar[Reporter | None] = ContextVar("reporter", default=None)
+
+
+def tick(row: str, note: str | None = None) -> None:
+    """Count one more piece of work of unknown total, on the display of the call under way."""
+    if (reporter := _current.get()) is not None:
+        reporter._tick(row, note)

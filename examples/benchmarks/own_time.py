@@ -112,10 +112,10 @@ def against_the_release():
         for name in ("README", "Michaelis-Menten"):
             # In turns, since the machine's speed drifts.
             turns = [
-                [sum(in_a_new_process(p, name, [k, k + 1, k + 2])[0]) for p in (released, ROOT)]
-                for k in (1, 4, 7, 10)
+                [sum(in_a_new_process(p, name, [*range(k, k + 5)])[0]) for p in (released, ROOT)]
+                for k in (1, 6, 11)
             ]
-            then, now = np.transpose(turns) / 3
+            then, now = np.transpose(turns) / 5
             rows.append(
                 {
                     "fit": name,

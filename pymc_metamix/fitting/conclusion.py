@@ -29,7 +29,7 @@ def conclude(
     saem, quantities, table = estimation.saem, estimation.quantities, result.estimates.table
     density, path = saem.density, saem.trajectory
     model = density.structure.model
-    draws = conditional_draws(saem, result.finish.surface, chains)
+    draws = conditional_draws(saem, result.finish, chains)
     visited = [quantities.all_values(theta) for theta in path.theta]
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     idata = to_idata(

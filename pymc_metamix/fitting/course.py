@@ -119,7 +119,7 @@ class Fitting:
             for pool in design.pools:
                 known = np.column_stack([pool.x.min(axis=0), pool.x.max(axis=0)])
                 bounds = None if box is None else np.vstack([box, known[len(box) :]])
-                pool.train(None, self._resolution(self.starts.values), bounds, self.reporter)
+                pool.train(None, self._resolution(self.starts.values), bounds)
             estimation = self._estimation(design.bundle, self.plan.chains)
 
             def resolution() -> Resolution:

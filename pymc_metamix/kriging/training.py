@@ -17,6 +17,7 @@ from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.transforms import to_latent
+from pymc_metamix.progress import tick
 from pymc_metamix.threads import one_blas_thread
 
 # Where asinh turns from linear to logarithmic, as fractions of a typical curve's peak.
@@ -126,6 +127,7 @@ def _spread(x: Floats) -> Floats:
 
 
 def _block(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Block:
+    tick("Emulator", "training")
     hyper = replace(hyper, nugget=max(hyper.nugget, least_nugget(len(runs.x))))
     return condition(hyper, runs.x, runs.y[:, columns], runs.index, columns)
 

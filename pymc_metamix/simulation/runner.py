@@ -49,7 +49,7 @@ class Runner:
         self.finished: list[Run] = []
         self._simulator = simulator
         self._outputs = None if outputs is None else list(outputs)
-        self.reporter = reporter or Reporter()
+        self._reporter = reporter or Reporter()
         self._known: dict[str, Run] = {}
         self._calls = self._forgotten = 0
         self._succeeded = False
@@ -87,7 +87,7 @@ class Runner:
         """One run in this process, with no cache or timeout."""
         self._calls += 1
         if self._calls % 500 == 0:
-            self.reporter.show("Runs", self._calls, None)
+            self._reporter.show("Runs", self._calls, None)
         return self._judge(request, attempt(self._simulator, request.times, request.arguments()))
 
     def remember(self, runs: Iterable[Run]) -> None:
@@ -119,7 +119,7 @@ class Runner:
 
     def run(self, requests: Sequence[Request], *, planned: int | None = None) -> list[Run]:
         """The runs of a batch, in its order. `planned` is the total for the progress bar."""
-        batch = _Batch(requests, self.finished, self._forgotten, planned, self.reporter)
+        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter)
         try:
             if self._reuse is not None:
                 unknown = [each for each in batch.open() if each.key not in self._known]
@@ -200,7 +200,7 @@ class _Batch:
         self._open: dict[str, list[int]] = {}
         for position, request in enumerate(requests):
             self._open.setdefault(request.key, []).append(position)
-        self.reporter = reporter
+        self._reporter = reporter
         self._total = max(planned or 0, forgotten + len(earlier) + len(requests))
         self._done = forgotten + len(earlier)
         self._failed = sum(run.values is None for run in earlier)
@@ -224,7 +224,7 @@ class _Batch:
 
     def _show(self) -> None:
         note = f"{self._failed} failed" if self._failed else ""
-        self.reporter.show("Runs", self._done, self._total, note)
+        self._reporter.show("Runs", self._done, self._total, note)
 
 
 def _check_options(cores: Any, executor: Any, timeout: Any) -> None:

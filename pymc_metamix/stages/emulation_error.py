@@ -4,7 +4,7 @@ Were the simulator one of the plausible ones, the score at the estimate would ch
 and the estimate by I^-1 g. The spread of that over several plausible simulators is the bound.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,12 +19,16 @@ from pymc_metamix.estimation.likelihood.estimates import Estimates
 from pymc_metamix.estimation.likelihood.finish import Finish
 from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
+from pymc_metamix.progress import tick
 from pymc_metamix.stages.cloud import Cloud, Resolution, gather
 from pymc_metamix.stages.held_out import Curves
 from pymc_metamix.stages.plausible import Plausible
 from pymc_metamix.stages.sites import Sites, Use
 
 TOLERANCE = 0.1
+SIMULATORS = 24
+# After so many of them, an error of so many times its tolerance needs no more.
+LOOKS = {3: 8.0, 6: 2.5, 12: 1.4}
 # The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
 LARGEST_MISFIT = 0.7
 # The share of the largest bound, once that is a whole standard error, that every other gets too.
@@ -91,59 +95,74 @@ def locate(
     return [gather(b, u, weight, saem.rng) for b, u in zip(sites.bundles, uses, strict=True)]
 
 
-def measure_error(
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """What some plausible simulators did to the likelihood near one theta."""
+
+    count: int
+    score: Floats  # (p, p): the second moments of its change
+    loglik: float  # the root mean square of its change,
+    misfit: float  # and that for a subject
+    clouds: list[list[Cloud | None]]
+
+    def error(self, curvature: Curvature, estimates: Estimates, steps: Floats) -> EmulationError:
+        quantile = stdtrit(self.count, 0.975)
+        bounds = quantile * _shifts(self.score, curvature, estimates, steps)
+        has_se = estimates.table["se"].notna().to_numpy()
+        # Beyond the linearisation, a large shift in one estimate drags the others and their errors.
+        largest = bounds[has_se].max(initial=0.0)
+        bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
+        series = pd.Series(bounds, estimates.table.index, name="emulation_error")
+        worst = float(bounds[has_se].max(initial=0.0))
+        return EmulationError(
+            series, worst, float(quantile * self.loglik), self.misfit, self.clouds
+        )
+
+
+def try_simulators(
     saem: Saem,
     sites: Sites,
     finish: Finish,
-    estimates: Estimates,
-    *,
-    tests: Mapping[Emulator, Curves | None] | None = None,
-    resolution: Resolution | None = None,
-    simulators: int = 32,
-) -> EmulationError:
-    """`tests` are the errors of each emulator's latest runs; without them, runs are left out."""
-    subjects = saem.density.subjects
-    size = 2 ** int(np.log2(PROBE_ROWS * min(simulators / 12, 1.0) / saem.density.observations))
+    tests: Mapping[Emulator, Curves | None] | None,
+    resolution: Resolution | None,
+    hopeless: Callable[[Trials], bool] = lambda trials: False,
+) -> Trials:
+    """`tests` are the errors of each emulator's latest runs; without them, runs are left out.
+
+    `hopeless` is asked now and then whether the trials so far are enough.
+    """
+    size = 2 ** int(np.log2(PROBE_ROWS / saem.density.observations))
     probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
-    plausible, noise = [], 0.0
-    for bundle, own in zip(sites.bundles, clouds, strict=True):
-        plausible.append(Plausible(bundle, own, tests or {}))
-        noise = max(noise, plausible[-1].noise_share(resolution))
+    plausible = [Plausible(b, c, tests or {}) for b, c in zip(sites.bundles, clouds, strict=True)]
+    noise = max(each.noise_share(resolution) for each in plausible)
 
     score, likelihood = probe.evaluate()
     log_weight = np.log(np.maximum(probe.weight, 1e-300))
-    changes, misfits, heights = [], [], []
+    changes: list[Floats] = []
+    misfits: list[float] = []
+    heights: list[float] = []
+
+    def trials() -> Trials:
+        # Noise in the simulator is like the smooth error, but independent from subject to subject.
+        totals, each = np.sum(changes, axis=1), np.concatenate(changes)
+        second = (totals.T @ totals + noise * each.T @ each) / len(changes)
+        sizes = (float(np.sqrt(np.mean(squares) * (1.0 + noise))) for squares in (heights, misfits))
+        return Trials(len(changes), second, next(sizes), next(sizes), clouds)
+
     try:
-        for _ in range(simulators):
-            saem.reporter.tick("Emulator", "bounding its error")
+        while len(changes) < SIMULATORS and not (len(changes) in LOOKS and hopeless(trials())):
+            tick("Emulator", "bounding its error")
             sites.pretend([each.draw(saem.rng) for each in plausible])
             other_score, other_likelihood = probe.evaluate()
             with np.errstate(invalid="ignore"):
-                changes.append(
-                    np.nan_to_num(other_score - score, nan=0.0, posinf=1e30, neginf=-1e30)
-                )
+                changes.append(np.nan_to_num(other_score - score, posinf=1e30, neginf=-1e30))
                 moved = np.clip(np.nan_to_num(other_likelihood - likelihood), -1e3, 1e3)
-            heights.append(log_sum_exp(log_weight + moved).sum())
-            misfits.append((probe.weight * moved**2).sum() / subjects)
+            heights.append(float(log_sum_exp(log_weight + moved).sum()) ** 2)
+            misfits.append((probe.weight * moved**2).sum() / saem.density.subjects)
     finally:
         sites.restore()
-
-    # Noise in the simulator is like the smooth error, but independent from subject to subject.
-    totals, each = np.sum(changes, axis=1), np.concatenate(changes)
-    second = (totals.T @ totals + noise * each.T @ each) / simulators
-    bounds = stdtrit(simulators, 0.975) * _shifts(second, finish.curvature, estimates, saem.steps)
-    has_se = estimates.table["se"].notna().to_numpy()
-    # Beyond the linearisation, a large shift in one estimate drags the others and their errors.
-    largest = bounds[has_se].max(initial=0.0)
-    bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
-    return EmulationError(
-        pd.Series(bounds, estimates.table.index, name="emulation_error"),
-        float(bounds[has_se].max(initial=0.0)),
-        float(stdtrit(simulators, 0.975) * np.sqrt(np.mean(np.square(heights)) * (1.0 + noise))),
-        float(np.sqrt(np.mean(misfits) * (1.0 + noise))),
-        clouds,
-    )
+    return trials()
 
 
 def _shifts(second: Floats, curvature: Curvature, estimates: Estimates, steps: Floats) -> Floats:

@@ -13,7 +13,13 @@ from pymc_metamix.estimation.likelihood.effort import ROUGH
 from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
 from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
 from pymc_metamix.stages.cloud import Cloud, Resolution
-from pymc_metamix.stages.emulation_error import EmulationError, measure_error
+from pymc_metamix.stages.emulation_error import (
+    LOOKS,
+    SIMULATORS,
+    EmulationError,
+    Trials,
+    try_simulators,
+)
 from pymc_metamix.stages.held_out import Curves
 from pymc_metamix.stages.sites import Sites
 
@@ -25,6 +31,7 @@ class Result:
     finish: Finish
     estimates: Estimates
     error: EmulationError | None  # None without an emulator
+    trials: Trials | None  # behind that error
 
     @property
     def clouds(self) -> list[list[Cloud | None]]:
@@ -53,11 +60,21 @@ class Estimation:
         rows = density.observations - density.subjects * density.effects.size
         self._freedom = np.where(within, max(rows, between), between)
 
-    def sketch(self, correct: bool, tests: Tests, resolution: Resolution | None) -> Result:
+    def sketch(
+        self, correct: bool, tolerance: float, tests: Tests, resolution: Resolution | None
+    ) -> Result:
         """Quick and rough, to steer a design."""
-        found = finish(self.saem, ROUGH, correct=correct, largest_se=self._largest_se)
-        return self._result(
-            found, self.tabulate(found, False), tests, resolution, 12 if correct else 4
+        saem = self.saem
+        found = finish(saem, ROUGH, correct=correct, largest_se=self._largest_se)
+        estimates = self.tabulate(found, intervals=False)
+
+        def hopeless(trials: Trials) -> bool:
+            error = trials.error(found.curvature, estimates, saem.steps)
+            return error.excess(tolerance, saem.density.subjects) > LOOKS[trials.count]
+
+        trials = try_simulators(saem, self.sites, found, tests, resolution, hopeless)
+        return Result(
+            found, estimates, trials.error(found.curvature, estimates, saem.steps), trials
         )
 
     def complete(
@@ -65,38 +82,28 @@ class Estimation:
         schedule: Schedule,
         tests: Tests | None = None,
         resolution: Callable[[], Resolution | None] = lambda: None,
-        iterate: bool = True,
+        sketch: Result | None = None,
     ) -> Result:
-        """A full SAEM run. With `smooth` given, its last iterate is the estimate, uncorrected."""
-        if iterate:
-            self.saem.run(schedule)
-        found = finish(self.saem, correct=schedule.smooth is None, largest_se=self._largest_se)
-        if schedule.explore is None and schedule.smooth is None:
-            found = second_opinion(self.saem, found, self._largest_se)
-        return self._result(found, self.tabulate(found), tests, resolution(), 24)
+        """A full SAEM run. With `smooth` given, its last iterate is the estimate, uncorrected.
+
+        After a `sketch` on the same emulator, Newton's steps do what more iterations would.
+        """
+        saem, chosen = self.saem, schedule.explore is None and schedule.smooth is None
+        if sketch is None or not chosen:
+            saem.run(schedule)
+        found = finish(saem, correct=schedule.smooth is None, largest_se=self._largest_se)
+        if chosen:
+            found = second_opinion(saem, found, self._largest_se)
+        estimates = self.tabulate(found)
+        if not self.sites.bundles:
+            return Result(found, estimates, None, None)
+        trials = sketch.trials if sketch and found.is_near(sketch.finish) else None
+        if trials is None or trials.count < SIMULATORS:
+            trials = try_simulators(saem, self.sites, found, tests, resolution())
+        return Result(
+            found, estimates, trials.error(found.curvature, estimates, saem.steps), trials
+        )
 
     def tabulate(self, found: Finish, intervals: bool = True) -> Estimates:
         saem, freedom = self.saem, self._freedom if intervals else None
         return tabulate(self.quantities, saem.theta, saem.steps, found.curvature, freedom)
-
-    def _result(
-        self,
-        found: Finish,
-        estimates: Estimates,
-        tests: Tests | None,
-        resolution: Resolution | None,
-        simulators: int,
-    ) -> Result:
-        saem = self.saem
-        if not self.sites.bundles:
-            return Result(found, estimates, None)
-        error = measure_error(
-            saem,
-            self.sites,
-            found,
-            estimates,
-            tests=tests,
-            resolution=resolution,
-            simulators=simulators,
-        )
-        return Result(found, estimates, error)

@@ -90,7 +90,7 @@ class Design:
         self.stage += 1
         self.run(points)
         for pool, cloud in zip(self.pools, clouds, strict=True):
-            pool.train(cloud, resolution, reporter=self.runner.reporter)
+            pool.train(cloud, resolution)
         return True
 
 
@@ -109,7 +109,7 @@ def grow(
     `fresh` says that SAEM starts from rough values and must anneal.
     """
     saem, sites = estimation.saem, estimation.sites
-    limits, over, near, exhausted = design.pools[0].limits, np.inf, False, False
+    limits, settled, near, exhausted = design.pools[0].limits, False, False, False
 
     def excess(result: Result) -> float:
         assert result.error is not None
@@ -127,16 +127,16 @@ def grow(
         last, result = exhausted or not design.room, None
         if not last:
             schedule = Schedule(None, 2, fresh, longest=48, rough=True)
-            if np.isfinite(over):
+            if settled:
                 schedule = Schedule(0 if near else 4, 2, anneal=False, rough=True)
-            if saem.run(schedule, None if near else has_left):
-                fresh = False
-                result = estimation.sketch(near, tests, resolution())
+            settled = saem.run(schedule, None if near else has_left)
+            fresh &= not settled
+            # An emulator that no run has tested cannot be the last, so its error is of no interest.
+            if settled and any(pool.tests is not None for pool in design.pools):
+                result = estimation.sketch(near, tolerance, tests, resolution())
                 last = excess(result) <= 1
         if last:
-            # After a stage's own iterations, Newton's steps do what more of them would.
-            iterate = result is None or final.explore is not None or final.smooth is not None
-            result = estimation.complete(replace(final, anneal=fresh), tests, resolution, iterate)
+            result = estimation.complete(replace(final, anneal=fresh), tests, resolution, result)
             if exhausted or not design.room or excess(result) <= 1:
                 return result
 

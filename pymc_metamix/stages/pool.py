@@ -20,7 +20,6 @@ from pymc_metamix.kriging.training import (
     retrain,
     train,
 )
-from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.held_out import Curves, errors_at
@@ -108,7 +107,6 @@ class Pool:
         cloud: Cloud | None = None,
         resolution: Resolution | None = None,
         bounds: Floats | None = None,
-        reporter: Reporter | None = None,
     ) -> None:
         if len(self.x) == self._trained_on:
             self.emulator = replace(self.emulator, failed=self.failed)
@@ -120,7 +118,6 @@ class Pool:
         relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
         blocks = {}
         for output, y in self.values.items():
-            (reporter or Reporter()).tick("Emulator", f"training on {n} runs")
             importance = relevance[:, None] / (1.0 if resolution is None else resolution(output, y))
             runs = distinct_runs(self.x, y, importance)
             if cloud is None or not self._trained_on:

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 
 # While annealing, a variance keeps at least this share of itself from one iteration to the next.
-COOLING = 0.9
+COOLING, ROUGH_COOLING = 0.9, 0.8
 WINDOW = 8
 LONGEST_PHASE = 250
 SMOOTHING = 20
@@ -74,7 +74,8 @@ class Schedule:
                 cooling = self.anneal and k < 0.7 * self.explore
                 yield "explore", 1.0, COOLING if cooling else 0.0
         else:
-            for least_ratio in [COOLING] * self.anneal + [0.0] * (not (self.anneal and self.rough)):
+            annealing = [ROUGH_COOLING] if self.rough else [COOLING, 0.0]
+            for least_ratio in annealing if self.anneal else [0.0]:
                 least = WINDOW if self.anneal and not least_ratio else 2 * WINDOW
                 for k in count():
                     if k >= self.longest or (k >= least and not drifting(trajectory, steps)):

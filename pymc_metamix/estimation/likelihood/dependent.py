@@ -9,6 +9,7 @@ from pymc_metamix.estimation.likelihood import louis
 from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.estimation.likelihood.peaks import find_peaks
 from pymc_metamix.estimation.likelihood.surface import Surface
+from pymc_metamix.progress import tick
 
 CHAINS = 8
 WARM_UP = 8
@@ -21,7 +22,7 @@ def joint_draws(saem: Saem, psi: Floats, count: int, power: float = 1.0) -> Floa
     """(count, chains, N, D)."""
     states = []
     for _ in range(count):
-        saem.reporter.tick("Likelihood")
+        tick("Likelihood")
         psi, _ = saem.metropolis(psi, saem.theta, PROPOSALS_PER_CORRECTION, 0.0, power)
         states.append(psi)
     return np.array(states)

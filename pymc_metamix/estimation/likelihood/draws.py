@@ -7,6 +7,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.dependent import WARM_UP, joint_draws
+from pymc_metamix.estimation.likelihood.finish import Finish
 from pymc_metamix.estimation.likelihood.surface import Surface
 
 
@@ -16,10 +17,10 @@ class Draws(NamedTuple):
     acceptance: Floats  # (chains, draws): the share of subjects that differ from the draw before
 
 
-def conditional_draws(saem: Saem, surface: Surface, chains: int | None) -> Draws:
-    """From the last importance sample, so every peak has its share and nothing is predicted anew.
-    Dependent subjects have none, and are drawn by MCMC."""
-    density, theta = saem.density, saem.theta
+def conditional_draws(saem: Saem, finish: Finish, chains: int | None) -> Draws:
+    """From an importance sample, so that every peak has its share; the last one, if it is as large
+    as they are many. Dependent subjects have none, and are drawn by MCMC."""
+    density, theta, surface = saem.density, saem.theta, finish.surface
     chains = chains or (4 if density.subjects <= 200 else 2)
     count = 100 if density.subjects <= 200 else 50
     if surface.joint:
@@ -27,6 +28,9 @@ def conditional_draws(saem: Saem, surface: Surface, chains: int | None) -> Draws
         psi = joint_draws(saem, start, WARM_UP + count)[WARM_UP:].swapaxes(0, 1)
         logp = np.array([density.joint(chain, theta) for chain in psi])
     else:
+        if len(surface.weights) < chains * count:
+            size = 2 ** (chains * count - 1).bit_length()
+            surface = Surface.drawn(saem, finish.mixture, 1, size)
         flat, index = surface.resample(chains * count)
         by_unit = np.concatenate(surface.logp(0.0 * theta))
         logp = np.take_along_axis(by_unit[:, :-1], index, axis=0).sum(axis=1) + by_unit[0, -1]

@@ -27,9 +27,10 @@ from pymc_metamix.estimation.likelihood.effort import (
 from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess, loglik
 from pymc_metamix.estimation.likelihood.mixture import Mixture
 from pymc_metamix.estimation.likelihood.newton import best_step
-from pymc_metamix.estimation.likelihood.peaks import find_peaks
+from pymc_metamix.estimation.likelihood.peaks import SAME_PEAK, find_peaks
 from pymc_metamix.estimation.likelihood.surface import Surface
 from pymc_metamix.estimation.likelihood.transport import Transport
+from pymc_metamix.progress import tick
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,18 @@ class Finish:
     distance: float  # from the estimate to the maximum
     at_edge: Flags  # (p,): flat, and falling away on one side: a variance at zero, say
     hidden: Flags  # (p,): the sample moves along with these entries
+
+    def is_near(self, other: "Finish") -> bool:
+        """Whether each entry is within a standard error of the other's, and its peaks the same."""
+        lag, se = (
+            self.surface.theta - other.surface.theta,
+            self.curvature.covariance.diagonal() ** 0.5,
+        )
+        level = np.where(self.curvature.flat, np.inf, se)
+        return bool(
+            (np.abs(lag) <= level).all()
+            and self.mixture.peak.distance(other.mixture.peak.mean[None]).max() < SAME_PEAK
+        )
 
     @property
     def settled(self) -> bool:
@@ -70,9 +83,9 @@ def finish(
     effort = JOINT if joint else effort
     mixture, size, left = find_peaks(saem, effort.searches), effort.first, effort.rounds
     kept: Surface | None = None
+    saem.rescale()
     while True:
-        saem.reporter.tick("Likelihood", f"information, from {2 * size} draws")
-        saem.rescale()
+        tick("Likelihood", f"information, from {2 * size} draws")
         version = density.version
         surface = (
             dependent.joint_surface(saem, size)
@@ -87,6 +100,9 @@ def finish(
         step = best_step(surface, assessment.score, curvature, effort)
         kept = step.surface if correct else surface
         mixture = _follow(surface, kept, mixture)
+
+        if correct and not step.short:
+            saem.rescale()
 
         wanted = effort.next_size(size, surface, assessment, curvature)
         # A large sample counts as several rounds, so that the work is bounded.

@@ -13,6 +13,7 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.laplace import Stencil
 from pymc_metamix.estimation.iterations.proposals import Gaussians, squared_norm
 from pymc_metamix.estimation.likelihood.mixture import SLOTS, Mixture, normal_points, normalised
+from pymc_metamix.progress import tick
 
 STARTS = 4  # in one search, from the population made this much wider:
 START_WIDTH = 2.0
@@ -50,10 +51,10 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
     peaks = Peaks(own.mean[None], own.factor[None], lowest, lowest)
     steps = LONGEST_CLIMB if searches else ROUGH_CLIMB
     first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
-    for k, starts in enumerate([first, *others.reshape(searches, STARTS, *own.mean.shape)]):
+    for starts in (np.concatenate([first, others[:STARTS]]), others[STARTS:]):
         found = _climb(saem, starts, population, peaks.height.max(axis=0), steps)
         peaks = _distinct(Peaks(*map(np.concatenate, zip(peaks, found, strict=True))))
-        if k == 1 and _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
+        if searches < 2 or _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
             break
     return Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
 
@@ -88,7 +89,7 @@ def _climb(saem: Saem, starts: Floats, population: Gaussians, best: Floats, step
     widths, newton = np.full(starts.shape, 0.1), np.zeros(starts.shape)
     climbing, step = np.ones(height.shape, dtype=bool), np.zeros(starts.shape)
     for _ in range(steps):
-        saem.reporter.tick("Likelihood", "finding the subjects' peaks")
+        tick("Likelihood", "finding the subjects' peaks")
         # Subjects are independent, so each one's unfinished climbs can move to the first sets.
         order = np.argsort(~climbing, axis=0, kind="stable")[: climbing.sum(axis=0).max()]
         at = order, np.broadcast_to(np.arange(subjects), order.shape)

@@ -14,6 +14,7 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.mixture import Mixture, log_sum_exp, normalised
 from pymc_metamix.estimation.likelihood.transport import Affine, Transport
 from pymc_metamix.estimation.model.interpreter import Held
+from pymc_metamix.progress import tick
 
 TERMS = ("effects", "likelihood")
 
@@ -75,7 +76,7 @@ class Surface:
         step = density.sets_per_call if term == "likelihood" else density.effects_per_call
         parts = []
         for start in range(0, len(psi), step):
-            self.saem.reporter.tick("Likelihood")
+            tick("Likelihood")
             batch, held = psi[start : start + step], self.held.setdefault((term, r, start), {})
             parts.append(density.by_subject(term, batch, theta, held))
             if self.joint and term == "likelihood":
