@@ -22,7 +22,8 @@ from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.designs import covering_distance
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import distinct_runs, train
+from pymc_metamix.kriging.training import train
+from pymc_metamix.kriging.training_set import distinct_runs
 from pymc_metamix.simulation.runs import SINGLE
 
 # Points per pass of `predict`, which holds a few arrays of points by runs.
@@ -236,7 +237,7 @@ def trained(
         recipe.check_size(len(x), len(inputs), len(times) * len(values))
         blocks = {}
         for output, y in values.items():
-            runs = distinct_runs(x, y)
+            runs = distinct_runs(x, y, times)
             recipe.check_size(len(runs.x), len(inputs), len(times))
             blocks[output] = train(runs, recipe)
     return Emulator(

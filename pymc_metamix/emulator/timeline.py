@@ -11,7 +11,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging import between_times
-from pymc_metamix.kriging.between_times import Clock, Stencils
+from pymc_metamix.kriging.between_times import Dial, Stencils
 
 
 class Timeline:
@@ -28,8 +28,8 @@ class Timeline:
         )
 
     @cached_property
-    def _clock(self) -> Clock:
-        return between_times.choose_clock(self.times, self._curves())
+    def _dial(self) -> Dial:
+        return between_times.choose_dial(self.times, self._curves())
 
     def _covers(self, t: Any) -> Any:
         return (t >= self.times[0] - self._slack) & (t <= self.times[-1] + self._slack)
@@ -47,9 +47,9 @@ class Timeline:
         if (np.abs(times[nearest] - t) <= 1e-12 * np.ptp(times)).all() or len(times) == 1:
             return nearest, None, None
         intervals, inverse = np.unique(between_times.interval_of(times, t), return_inverse=True)
-        table = between_times.stencils(self._clock.read(times), intervals)
+        table = between_times.stencils(self._dial.read(times), intervals)
         stencil = Stencils(*(part[inverse] for part in table))
-        return stencil.index, *between_times.interpolation(stencil, self._clock.read(t), self._size)
+        return stencil.index, *between_times.interpolation(stencil, self._dial.read(t), self._size)
 
     def locate_tensor(self, t: Any) -> tuple[Any, Any, Any]:
         times = self.times
@@ -62,7 +62,7 @@ class Timeline:
             one = pt.switch(pt.isnan(t), t, 1.0)[:, None]
             return pt.zeros_like(one, dtype="int64"), one, pt.zeros_like(one)[:, None]
         interval = (t[:, None] >= times[1:-1]).sum(axis=1)
-        table = between_times.stencils(self._clock.read(times), np.arange(len(times) - 1))
+        table = between_times.stencils(self._dial.read(times), np.arange(len(times) - 1))
         stencil = Stencils(*(pt.as_tensor(part)[interval] for part in table))
-        read = self._clock.read(t, pt)
+        read = self._dial.read(t, pt)
         return stencil.index, *between_times.interpolation(stencil, read, self._size)

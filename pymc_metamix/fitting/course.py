@@ -27,6 +27,7 @@ from pymc_metamix.stages import first_stage
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.estimator import Estimation, Result
+from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.growth import Design, grow
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
@@ -56,6 +57,7 @@ class Plan:
     compile_kwargs: Mapping[str, Any] | None
     earlier: FittedStudy | None
     parallel: bool
+    extra_times: bool
 
     def check(self, meta_model: str) -> None:
         if meta_model == "exact" and self.max_runs is not None:
@@ -160,6 +162,9 @@ class Fitting:
             )
         design = Design(pools, self.runner, Budget(budget, self.runner), reach, plan.batch)
 
+        if plan.extra_times and not plan.runs and plan.recipe.learns and space.is_shared:
+            design.extra = ExtraTimes(self.runner, design.budget, self._resolution(starts.values))
+
         cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
         if plan.earlier is not None:
             if plan.earlier.space.names == space.names:
@@ -182,7 +187,7 @@ class Fitting:
         study, plan = self.study, self.plan
         what = (study.parameters, study.blocks, study.errors, study.meta_model, self.starts.values)
         how = {
-            name: value for name, value in vars(plan).items() if name not in ("earlier", "parallel")
+            name: value for name, value in vars(plan).items() if name not in ("earlier", "parallel", "extra_times")
         }
         before = plan.earlier and [run.request.key for run in plan.earlier.runs]
         digest = hashlib.sha256(repr((what, how, before, self.rng.integers(2**62))).encode())

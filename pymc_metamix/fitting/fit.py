@@ -57,6 +57,7 @@ def fit(
     random_seed: Any = None,
     progressbar: bool = True,
     compile_kwargs: Mapping[str, Any] | None = None,
+    extra_times: bool = True,
 ) -> Fit:
     """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
 
@@ -100,6 +101,9 @@ def fit(
         As in `saem`. In a staged design, `explore` and `smooth` are those of the last stage.
     cores, executor, cache, timeout
         Where runs execute, the file that keeps them, and the seconds that one may take.
+    extra_times
+        Whether a staged design may ask the simulator for more times than were observed, and later
+        ones. It first checks that they change no value and cost little.
     """
     checked = read_parameters(parameters)
     covariates = [column for parameter in checked.values() for column in parameter.covariates]
@@ -129,6 +133,7 @@ def fit(
         mcmc_steps=optional_count("mcmc_steps", mcmc_steps),
         compile_kwargs=compile_kwargs,
         earlier=earlier,
+        extra_times=bool(extra_times),
         parallel=cores != 1 or any(option is not None for option in (executor, cache, timeout)),
     )
     plan.check(meta_model)
@@ -148,6 +153,7 @@ def fit(
             cache=cache,
             timeout=timeout,
             reporter=reporter,
+            may_stop=meta_model != "exact" and not runs,
         ) as runner,
     ):
         result, problems = Fitting(study, starts, plan, simulator, runner, reporter, rng).run()

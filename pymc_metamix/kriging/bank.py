@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -30,11 +30,14 @@ class BlockRows:
     def __init__(self, block: Block, rows: Integers, subject: Integers, column: Integers) -> None:
         self.block, self.rows = block, rows
         self.subjects, self.owner = np.unique(subject, return_inverse=True)
-        self.variance = block.variance[column]
+        self.variance, self.position = block.variance[column], column
+        own = block.weights[block.moving :]
+        if not len(own):
+            return
         used, position = np.unique(column, return_inverse=True)
         self.dense = len(self.subjects) * len(used) <= 8 * len(rows)
         if self.dense:
-            self.weights = np.ascontiguousarray(block.weights[used].T)
+            self.weights = np.ascontiguousarray(own[used].T)
             self.pick = self.owner * len(used) + position
             return
         # Irregular times: cut each subject's rows into pieces of one width, for a batched product.
@@ -48,7 +51,7 @@ class BlockRows:
         self.piece_owner = np.repeat(np.arange(len(counts)), pieces)
         padded = np.zeros(pieces.sum() * width, dtype=int)
         padded[self.pick] = column
-        self.weights = block.weights[padded.reshape(-1, width)]
+        self.weights = own[padded.reshape(-1, width)]
 
     def contract(self, features: Floats) -> Floats:
         """(B, subjects, n + L) to (B, rows): each row's features times its column's weights."""
@@ -65,16 +68,36 @@ class BlockRows:
         return flat.reshape(*u.shape[:-1], -1)
 
 
+def _latent(rows: BlockRows, x: Floats, features: Floats, xp: ModuleType) -> tuple[Any, Any]:
+    """(C, subjects, k, n + L) times the weights, as (C, R, k); and what the clock adds to the
+    Jacobian (C, R, d) of the first of those."""
+    block, (sets, subjects, depth, _) = rows.block, features.shape
+    z = by_clock = 0.0
+    if len(block.weights) > block.moving:
+        flat = rows.contract(features.transpose(0, 2, 1, 3).reshape(sets * depth, subjects, -1))
+        z = flat.reshape(sets, depth, -1).transpose(0, 2, 1)
+    if (grid := block.grid) is not None:
+        where = xp.asarray(grid.times)[rows.position], x[:, rows.owner], xp
+        index, weights, slopes = grid.stencil(grid.clock.read(*where), xp)
+        table = features @ block.weights[: block.moving].T
+        near = table[np.arange(sets)[:, None, None], rows.owner[:, None], :, index]
+        z = z + (near * weights[..., None]).sum(axis=2)
+        by_clock = (near[..., 0] * slopes).sum(axis=-1)[..., None] * grid.clock.jacobian(*where)
+    return z, by_clock
+
+
 def block_moments(
     rows: BlockRows, x: Floats, variance: bool, jacobian: bool, xp: ModuleType = np
 ) -> list[Floats | None]:
     """The four `Moments` at one block's rows, or None where not asked. `x` is (C, subjects, d)."""
     block, hyper = rows.block, rows.block.hyper
-    sets, subjects, d = x.shape
+    sets, subjects, _ = x.shape
     u = block.scaled(x)
     r2 = rows.squared_distances(u)
     k = correlation(hyper.kernel, r2, xp)
-    z = rows.contract(xp.concatenate([k, basis(hyper.degree, u, xp)], axis=-1))
+    features = xp.concatenate([k, basis(hyper.degree, u, xp)], axis=-1)
+    z, dz = _latent(rows, x, features[:, :, None], xp)
+    z = z[..., 0]
     mean = from_latent(z, hyper.warp, xp)
     stretch2 = squared_stretch(mean, hyper.warp)
     results: list[Floats | None] = [mean, None, None, None]
@@ -88,15 +111,15 @@ def block_moments(
     if not jacobian:
         return results
 
-    dk = (block.points.T - u[..., None]) * decay(hyper.kernel, r2, k, xp)[:, :, None, :]
-    features = xp.concatenate([dk, basis_jacobian(hyper.degree, u, xp)], axis=-1)
-    dz = rows.contract(features.transpose(0, 2, 1, 3).reshape(sets * d, subjects, -1))
+    dk = hyper.metric @ (block.points.T - u[..., None]) * decay(hyper.kernel, r2, k, xp)[:, :, None]
+    features = xp.concatenate([dk, hyper.metric @ basis_jacobian(hyper.degree, u, xp)], axis=-1)
+    dz = dz + _latent(rows, x, features, xp)[0]
     slope = xp.sqrt(stretch2) * (xp.abs(hyper.warp * z) < LARGEST_EXPONENT)
-    dmean = dz.reshape(sets, d, -1).transpose(0, 2, 1) / hyper.lengths * slope[..., None]
+    dmean = dz * slope[..., None]
     results[2] = dmean
     if variance:
         solved = (white @ block.whitener).reshape(sets, subjects, -1)
-        dremaining = -2.0 * xp.einsum("csak,csk->csa", dk, solved) / hyper.lengths
+        dremaining = -2.0 * xp.einsum("csak,csk->csa", dk, solved)
         dremaining = (dremaining * (remaining > 0)[..., None])[:, rows.owner]
         through_mean = 2.0 * hyper.warp * (hyper.warp * mean) * latent_variance
         results[3] = (

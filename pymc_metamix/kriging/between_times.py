@@ -3,7 +3,7 @@
 The kernel is the polyharmonic -|t - t'|^5 with a quadratic trend, on the six nearest times. It
 has no length-scale to estimate, and its variance is estimated from each curve's own six values,
 so it is large where that curve bends and the times are sparse. Curves often change fast at first
-and slowly later, so time is read on a clock, linear or logarithmic, that the runs choose.
+and slowly later, so time is read on a dial, linear or logarithmic, that the runs choose.
 """
 
 from types import ModuleType
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.kriging.clock import time_origin
 
 WIDTH = 6
 
@@ -28,7 +29,7 @@ class Stencils(NamedTuple):
     inverse: Any  # (m, K + L, K + L) of the kriging system, bordered by the trend
 
 
-class Clock(NamedTuple):
+class Dial(NamedTuple):
     """asinh((t - origin) / knee): linear well before the knee, logarithmic after it."""
 
     origin: float
@@ -38,19 +39,17 @@ class Clock(NamedTuple):
         return xp.arcsinh((t - self.origin) / self.knee)
 
 
-def choose_clock(times: Floats, curves: Floats) -> Clock:
-    """The clock on which `curves` (n, T) are best predicted at a time that is left out."""
+def choose_dial(times: Floats, curves: Floats) -> Dial:
+    """The dial on which `curves` (n, T) are best predicted at a time that is left out."""
     span = times[-1] - times[0]
-    # A first sample shortly after zero marks zero as the moment when things began.
-    origin = 0.0 if 0 < times[0] < 0.25 * span else times[0]
-    clocks = [Clock(origin, knee * span) for knee in (1e3, 0.3, 0.1, 0.03, 0.01)]
+    dials = [Dial(time_origin(times), knee * span) for knee in (1e3, 0.3, 0.1, 0.03, 0.01)]
     if len(times) < 4:
-        return clocks[0]
+        return dials[0]
     size = np.maximum(np.abs(curves).max(axis=1), np.finfo(float).tiny)
     left_out = np.unique(np.linspace(1, len(times) - 2, 12).round().astype(int))
 
-    def error(clock: Clock) -> float:
-        read, total = clock.read(times), 0.0
+    def error(dial: Dial) -> float:
+        read, total = dial.read(times), 0.0
         for j in left_out:
             stencil = stencils(np.delete(read, j), np.array([j - 1]))
             index = stencil.index[0] + (stencil.index[0] >= j)
@@ -58,7 +57,7 @@ def choose_clock(times: Floats, curves: Floats) -> Clock:
             total += (np.abs(curves[:, index] @ weights - curves[:, j]) / size).mean()
         return total
 
-    return min(clocks, key=error)
+    return min(dials, key=error)
 
 
 def interval_of(times: Floats, t: Floats) -> Integers:
@@ -96,7 +95,7 @@ def interpolation(stencil: Stencils, t: Any, size: int) -> tuple[Any, Any]:
     """
     order, nodes, inverse = _order(size), stencil.nodes, stencil.inverse
     at = (t - stencil.origin) / stencil.span
-    # Times that differ only by rounding can read the same on the clock.
+    # Times that differ only by rounding can read the same on the dial.
     end = (nodes * stencil.right).sum(axis=-1) + 1e-100
     # Uneven times make the system ill-conditioned. Solving only for the departure from a straight
     # line between the interval's ends keeps both ends exact.

@@ -2,16 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
 from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.kriging.clock import Clock, Grid
 from pymc_metamix.kriging.kernels import correlation
-from pymc_metamix.kriging.profile import whitening
+from pymc_metamix.kriging.profile import partial_trends, whitening
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch, to_latent
-from pymc_metamix.kriging.trends import basis
+from pymc_metamix.kriging.trends import basis, trend_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +23,45 @@ class Hyperparameters:
     lengths: Floats  # (d,), in the inputs' own units
     nugget: float  # as a fraction of the process variance
     warp: float  # see `transforms`
+    axes: Floats | None = None  # (d, d), with rows of unit length, where inputs act together
+    clock: Clock | None = None
+
+    @cached_property
+    def metric(self) -> Floats:
+        """(d, d): takes a step in the inputs to one in the kernel's own units."""
+        axes = np.eye(len(self.lengths)) if self.axes is None else self.axes
+        return axes / self.lengths[:, None]
+
+
+class Table(NamedTuple):
+    """What a block is conditioned on."""
+
+    values: Floats  # (n, S); past its end, a run repeats its last value
+    reach: Integers  # (n,): how many of them each run has
+    y: Floats  # (n, T): the runs at the block's columns, with NaN past their ends
+    grid: Grid | None  # without one, `values` are at those columns too
+
+    @classmethod
+    def of(cls, y: Floats) -> "Table":
+        reach = np.count_nonzero(~np.isnan(y), axis=1)
+        last = y[np.arange(len(y)), np.maximum(reach - 1, 0), None]
+        return cls(np.where(np.isnan(y), np.nan_to_num(last), y), reach, y, None)
+
+    def by_reach(self, fewest: int) -> tuple[Integers, Integers]:
+        """An order of the runs, and how many of the first have each value; at least `fewest`."""
+        counts = (self.reach[:, None] > np.arange(self.values.shape[1])).sum(axis=0)
+        return np.argsort(-self.reach, kind="stable"), np.maximum(counts, min(fewest, len(self.y)))
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A column is one time of one output. On the latent scale, with u = (x - centre) / lengths:
+    """A column is one time of one output. On the latent scale, with u = (x - centre) metric:
 
     m_D(x) = weights . [k(u, points), H(u)]
     C_D(x, x') = variance (k(u, u') - k(u, points) K^-1 k(points, u')),  K^-1 = whitener' whitener
+
+    With a grid, the first S rows of `weights` give the curve at its readings. Any further rows are
+    the columns' own, and are added.
     """
 
     hyper: Hyperparameters
@@ -39,9 +72,15 @@ class Block:
     whitener: Floats  # (n, n), lower triangular; (0, 0) in a block with no uncertainty
     weights: Floats  # (T, n + L)
     variance: Floats  # (T,)
+    grid: Grid | None = None
+    missed: Floats | None = None  # (n, T): the errors of `left_out`, if `weights` do not tell them
+
+    @property
+    def moving(self) -> int:
+        return 0 if self.grid is None else len(self.grid.readings)
 
     def scaled(self, x: Floats) -> Floats:
-        return (x - self.centre) / self.hyper.lengths
+        return (x - self.centre) @ self.hyper.metric
 
     def cross(self, x: Floats) -> Floats:
         """(m, n): the prior correlation of `x` with the runs."""
@@ -50,7 +89,9 @@ class Block:
     def latent_mean(self, x: Floats, among: Integers | slice = slice(None)) -> Floats:
         """(m, T), or at some positions `among` its columns."""
         features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
-        return features @ self.weights[among].T
+        if self.grid is None:
+            return features @ self.weights[among].T
+        return self.grid.curves(features @ self.weights.T, x, among)
 
     def predict(self, x: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (m, T), on the output's own scale."""
@@ -58,6 +99,7 @@ class Block:
         # With the runs on the first axis, BLAS transposes nothing.
         k = correlation(hyper.kernel, cdist(self.points, u, "sqeuclidean"))
         z = (self.weights[:, :n] @ k).T + basis(hyper.degree, u) @ self.weights[:, n:].T
+        z = z if self.grid is None else self.grid.curves(z, x)
         mean, white = from_latent(z, hyper.warp), self.whitener @ k
         remaining = np.maximum(1.0 - np.einsum("ka,ka->a", white, white), 0.0)
         return mean, remaining[:, None] * self.variance * squared_stretch(mean, hyper.warp)
@@ -100,13 +142,11 @@ class Block:
         Dubrule's (1983) closed form: the trend is estimated again without the run, and the
         hyperparameters are not.
         """
-        n = len(self.points)
-        span = orth(self.whitener @ trend_span(self.hyper.degree, self.points))
-        projected = self.whitener - span @ (span.T @ self.whitener)
-        # A run that alone determines a trend coefficient cannot be predicted from the others.
-        precision = np.maximum(np.einsum("ak,ak->k", projected, projected), 1e-12)
         remaining = 1.0 / np.einsum("ak,ak->k", self.whitener, self.whitener)
-        return self.weights[:, :n].T / precision[:, None], remaining
+        if self.missed is not None:
+            return self.missed, remaining
+        precision = _precision(self.whitener, trend_span(self.hyper.degree, self.points))
+        return self.weights[:, : len(self.points)].T / precision[:, None], remaining
 
     def leave_one_out(self, y: Floats) -> tuple[Floats, Floats]:
         """The left-out mean and variance of its runs' outputs `y` (n, T), on their own scale."""
@@ -131,30 +171,62 @@ def _orthonormal_trend(degree: int, u: Floats) -> tuple[Floats, Floats]:
     return left[:, keep], right[keep].T / singular[keep] / size[:, None]
 
 
+def _precision(white: Floats, span: Floats) -> Floats:
+    """(n,): one over each run's remaining correlation when it is left out of the trend too."""
+    span = orth(white @ span)
+    projected = white - span @ (span.T @ white)
+    # A run that alone determines a trend coefficient cannot be predicted from the others.
+    return np.maximum(np.einsum("ak,ak->k", projected, projected), 1e-12)
+
+
 def condition(
-    hyper: Hyperparameters, x: Floats, y: Floats, runs: Integers, columns: Integers
+    hyper: Hyperparameters, x: Floats, table: Table, runs: Integers, columns: Integers
 ) -> Block:
-    """Condition on `y` (n, T) at `x` (n, d), estimating each column's trend and variance."""
+    """Condition on the runs at `x` (n, d), estimating each column's trend and variance.
+
+    Runs that reach further come first. The whitener is triangular, so its leading rows are then
+    those of the runs that have any one value.
+    """
+    order, counts = table.by_reach(trend_size(hyper.degree, x.shape[1]) + 2)
+    x, present = x[order], np.arange(len(x))[:, None] < counts
     # The midrange is exact for an input that does not vary; the mean is not.
     centre = 0.5 * (x.min(axis=0) + x.max(axis=0))
-    u = (x - centre) / hyper.lengths
-    white, nugget = whitening(correlation(hyper.kernel, cdist(u, u, "sqeuclidean")), hyper.nugget)
-    z = to_latent(y, hyper.warp)
+    u = (x - centre) @ hyper.metric
+    k = correlation(hyper.kernel, cdist(u, u, "sqeuclidean"))
+    white, nugget = whitening(k, hyper.nugget)
+    z = to_latent(table.values[order], hyper.warp)
     # Without its level, a constant column is exactly zero and gets exactly no variance.
     level = 0.5 * (z.min(axis=0) + z.max(axis=0))
     span, to_basis = _orthonormal_trend(hyper.degree, u)
     white_h, white_z = white @ span, white @ (z - level)
     coefficients = np.linalg.pinv(white_h, rcond=1e-14) @ white_z
-    residual = white_z - white_h @ coefficients
-    beta = to_basis @ coefficients
+    if (short := counts < len(x)).any():
+        q, r = np.linalg.qr(white_h)
+        coefficients[:, short] = np.linalg.solve(r, partial_trends(q, white_z, counts)[:, short])
+    residual = (white_z - white_h @ coefficients) * present
+    beta, alpha = to_basis @ coefficients, white.T @ residual
     beta[0] += level
-    return Block(
-        hyper=Hyperparameters(hyper.kernel, hyper.degree, hyper.lengths, nugget, hyper.warp),
+    block = Block(
+        hyper=replace(hyper, nugget=nugget),
         columns=columns,
-        runs=runs,
+        runs=runs[order],
         centre=centre,
         points=u,
         whitener=np.ascontiguousarray(white),
-        weights=np.hstack([residual.T @ white, beta.T]),
-        variance=np.einsum("kj,kj->j", residual, residual) / len(x),
+        weights=np.hstack([alpha.T, beta.T]),
+        variance=np.einsum("kj,kj->j", residual, residual) / counts,
+        grid=table.grid,
     )
+    if table.grid is None and not np.isnan(table.y).any():
+        return block
+
+    # The trend's share in a run's precision is taken to be what it is among all the runs.
+    partial = np.cumsum(white**2, axis=0)
+    precision = (partial[counts - 1] * _precision(white, span) / partial[-1]).T
+    others = np.hstack([k, basis(hyper.degree, u)]) @ block.weights.T
+    others = np.where(present, z - alpha / np.where(present, precision, 1.0), others)
+    others = others if table.grid is None else table.grid.curves(others, x)
+    missed = to_latent(table.y[order], hyper.warp) - others
+    seen, missed = np.maximum((~np.isnan(missed)).sum(axis=0), 1), np.nan_to_num(missed)
+    variance = block.variance if table.grid is None else partial[-1] @ missed**2 / seen
+    return replace(block, missed=missed, variance=variance)

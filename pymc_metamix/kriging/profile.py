@@ -8,12 +8,14 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize, minimize_scalar
 from scipy.spatial.distance import cdist
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.kernels import correlation, decay
 
 # In standard deviations of the design. The upper end lets an input drop out of the kernel.
 LOG_LENGTH_RANGE = (np.log(0.03), np.log(300.0))
 LARGEST_NUGGET = 0.1
+# The prior standard deviation of a shear, which is the tangent of the angle by which an axis turns.
+SHEAR_PRIOR = 1.5
 
 
 def least_nugget(n: int) -> float:
@@ -32,12 +34,19 @@ def whitening(k: Floats, nugget: float) -> tuple[Floats, float]:
         nugget = max(10.0 * nugget, least_nugget(len(k)))
 
 
+def partial_trends(q: Floats, z: Floats, counts: Integers) -> Floats:
+    """(L, T): each column's regression on the orthonormal `q` (n, L), in its first `counts` rows."""
+    gram = np.cumsum(q[:, :, None] * q[:, None, :], axis=0)[counts - 1] + 1e-12 * np.eye(q.shape[1])
+    moments = (z * (np.arange(len(z))[:, None] < counts)).T @ q
+    return np.linalg.solve(gram, moments[..., None])[..., 0].T
+
+
 @dataclass(frozen=True)
 class Profile:
     """Minus the log-likelihood per column, with each column's trend and variance maximised out.
 
-    Its argument holds log length-scales (one, or one per input), then the log nugget if
-    `nugget` is None.
+    Its argument holds log length-scales (one, or one per input), then any shears, and then the log
+    nugget if `nugget` is None. A shear adds some of a later input to an earlier one.
     """
 
     x: Floats  # (n, d), standardised
@@ -45,11 +54,24 @@ class Profile:
     z: Floats  # (n, T), each column of unit size
     kernel: str
     nugget: float | None
+    counts: Integers | None = None  # (T,): how many of the first runs have each column
+    shears: Floats | None = None  # the unit of each, in the order of `tril_indices`
+
+    def metric(self, theta: Floats) -> Floats:
+        d = self.x.shape[1]
+        sheared = np.eye(d)
+        if self.shears is not None:
+            sheared[np.tril_indices(d, -1)] = self.shears * theta[d : d + len(self.shears)]
+        return sheared * np.exp(-theta[: self.lengths(theta)])
+
+    def lengths(self, theta: Floats) -> int:
+        """How many of the entries are length-scales."""
+        return len(theta) - (self.nugget is None) - (0 if self.shears is None else len(self.shears))
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
         n, columns = self.z.shape
-        log_lengths = theta[:-1] if self.nugget is None else theta
-        u = self.x * np.exp(-log_lengths)
+        metric = self.metric(theta)
+        u = self.x @ metric
         r2 = cdist(u, u, "sqeuclidean")
         k = correlation(self.kernel, r2)
         white, nugget = whitening(k, np.exp(theta[-1]) if self.nugget is None else self.nugget)
@@ -57,27 +79,42 @@ class Profile:
         factored, reflectors, _, _ = lapack.dgeqrf(white @ self.h)
         q = lapack.dorgqr(factored, reflectors)[0]
         residual = white @ self.z
-        residual -= q @ (q.T @ residual)
+        counts, shares = np.full(columns, n), np.ones(n)
+        if self.counts is None or self.counts.min() == n:
+            residual -= q @ (q.T @ residual)
+        else:
+            counts, present = self.counts, np.arange(n)[:, None] < self.counts
+            residual = (residual - q @ partial_trends(q, residual, counts)) * present
+            shares = present.mean(axis=1)
         # A column that the trend fits exactly has no say.
-        variance = np.einsum("kj,kj->j", residual, residual) / n + 1e-18
-        value = 0.5 * n * np.log(variance).mean() - np.log(white.diagonal()).sum()
+        variance = np.einsum("kj,kj->j", residual, residual) / counts + 1e-18
+        value = 0.5 * (counts * np.log(variance)).mean() - shares @ np.log(white.diagonal())
 
         # d value = tr(W dK) / 2, with W = K^-1 - mean_j(alpha_j alpha_j' / sigma_j^2).
         alpha = white.T @ (residual / np.sqrt(columns * variance))
+        white *= np.sqrt(shares)[:, None]
         w = white.T @ white - alpha @ alpha.T
-        by_nugget = 0.5 * nugget * w.trace()
+        by_nugget = [0.5 * nugget * w.trace()] if self.nugget is None else []
         w *= decay(self.kernel, r2, k)
         w.flat[:: n + 1] = 0.0
-        gradient = w.sum(axis=0) @ u**2 - np.einsum("ka,ka->a", u, w @ u)
-        if len(log_lengths) == 1:
+        by_metric = self.x.T @ (w @ u - w.sum(axis=0)[:, None] * u)
+        gradient = -(by_metric * metric).sum(axis=0)
+        if self.lengths(theta) == 1:
             gradient = gradient.sum(keepdims=True)
-        return value, np.append(gradient, by_nugget) if self.nugget is None else gradient
+        if self.shears is not None:
+            lower = np.tril_indices(len(metric), -1)
+            turn = (metric / metric.diagonal())[lower] / SHEAR_PRIOR
+            value += 0.5 * turn @ turn
+            by_shear = (by_metric * metric.diagonal())[lower] + turn / SHEAR_PRIOR
+            gradient = np.append(gradient, by_shear * self.shears)
+        return value, np.append(gradient, by_nugget)
 
 
 def maximise(profile: Profile, starts: Sequence[Floats]) -> tuple[Floats, float]:
     """The best hyperparameters that L-BFGS-B reaches from the starts, and their log-likelihood."""
     n = len(profile.x)
-    bounds = [LOG_LENGTH_RANGE] * len(starts[0])
+    lengths = profile.lengths(starts[0])
+    bounds = [LOG_LENGTH_RANGE] * lengths + [(-np.inf, np.inf)] * (len(starts[0]) - lengths)
     if profile.nugget is None:
         bounds[-1] = (np.log(least_nugget(n)), np.log(LARGEST_NUGGET))
 

@@ -57,6 +57,11 @@ class Recipe:
     def degree(self) -> int:
         return TRENDS.index(self.trend)
 
+    @property
+    def learns(self) -> bool:
+        """Whether a metric and a clock may be learnt."""
+        return not (self.isotropic or self.per_time or self.lengthscales is not None)
+
     def fewest_runs(self, d: int) -> int:
         """One run for each trend coefficient, one for the variance and one to leave out."""
         return trend_size(self.degree, d) + 2

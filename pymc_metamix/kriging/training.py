@@ -9,13 +9,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pymc_metamix.arrays import Floats, Integers
-from pymc_metamix.kriging.block import Block, Hyperparameters, condition, trend_span
+from pymc_metamix.kriging.alignment import learn_clock, probes, refine_clock, table
+from pymc_metamix.kriging.block import Block, Hyperparameters, Table, condition, trend_span
+from pymc_metamix.kriging.clock import STENCIL
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.training_set import Runs
 from pymc_metamix.kriging.transforms import to_latent
 from pymc_metamix.progress import tick
 from pymc_metamix.threads import one_blas_thread
@@ -35,28 +37,7 @@ KERNEL_GAIN = 1.5
 # In the design's standard deviations. A few runs can favour a length this short by chance, and it
 # stays a local maximum, and an overconfident one, when more come in. So it is never the only start.
 SHORT = 0.7
-
-
-@dataclass(frozen=True, eq=False)
-class Runs:
-    """The training set of one output: distinct runs, in an order that their values determine."""
-
-    index: Integers  # (n,) among the caller's runs
-    x: Floats  # (n, d)
-    y: Floats  # (n, T)
-    importance: Floats  # (n, T): what an error of one unit costs there
-
-    @property
-    def spread(self) -> Floats:
-        return _spread(self.x)
-
-    def take(self, rows: Integers) -> "Runs":
-        return Runs(self.index[rows], self.x[rows], self.y[rows], self.importance[rows])
-
-    def some(self, most: int) -> "Runs":
-        if len(self.x) <= most:
-            return self
-        return self.take(np.sort(np.random.default_rng(0).permutation(len(self.x))[:most]))
+TURN_GAIN, CLOCK_GAIN, HOPELESS, JUDGE = 0.85, 0.7, 3.0, 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +48,6 @@ class _Candidate:
     error: float
 
 
-def distinct_runs(x: Floats, y: Floats, importance: Floats | None = None) -> Runs:
-    """Merge runs at the same inputs, which would vouch for each other when left out."""
-    order = np.lexsort((*y.T[:4], *x.T[::-1]))
-    x, y = x[order], y[order]
-    first = np.arange(len(x))
-    pairs = KDTree((x - x[0]) / _spread(x)).query_pairs(1e-7, output_type="ndarray")
-    np.minimum.at(first, pairs[:, 1], pairs[:, 0])
-    kept, cluster, counts = np.unique(first, return_inverse=True, return_counts=True)
-    merged = y[kept]
-    for c in np.flatnonzero(counts > 1):
-        merged[c] += (y[cluster == c] - merged[c]).mean(axis=0)
-    cost = np.broadcast_to(1.0 if importance is None else importance, y.shape)
-    return Runs(order[kept], x[kept], merged, cost[order[kept]])
-
-
 def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = ()) -> list[Block]:
     """The blocks of one output. `previous` blocks of the same columns give a warm start."""
     columns = np.arange(runs.y.shape[1])
@@ -90,7 +56,7 @@ def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = ()) -> list[Bl
         if recipe.per_time:
             chosen = [_choose(sample, recipe, columns[[j]], None) for j in columns]
         else:
-            whole = _choose(sample, recipe, columns, previous[0].hyper if previous else None)
+            whole = _elaborate(sample, recipe, columns, previous[0].hyper if previous else None)
             chosen = _split(sample, recipe, whole, depth=2)
         if sample is not runs and not previous:
             chosen = [_refit(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
@@ -104,8 +70,10 @@ def retrain(
     with one_blas_thread():
         sample, blocks = runs.some(UPDATE_RUNS), []
         for block in previous:
-            hyper = block.hyper
+            hyper = block.hyper if runs.traces else replace(block.hyper, clock=None)
             if lengths:
+                if hyper.clock is not None:
+                    hyper = replace(hyper, clock=refine_clock(sample, hyper, block.columns))
                 hyper = _refit(sample, recipe, hyper, block.columns, len(block.runs)).hyper
             blocks.append(_block(runs, hyper, block.columns))
         return blocks
@@ -122,19 +90,48 @@ def has_noise(nugget: float, n: int) -> bool:
     return nugget > 150.0 * least_nugget(n)
 
 
-def _spread(x: Floats) -> Floats:
-    return np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0)
-
-
 def _block(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Block:
     tick("Emulator", "training")
     hyper = replace(hyper, nugget=max(hyper.nugget, least_nugget(len(runs.x))))
-    return condition(hyper, runs.x, runs.y[:, columns], runs.index, columns)
+    return condition(hyper, runs.x, table(runs, hyper, columns), runs.index, columns)
 
 
 def _errors(runs: Runs, block: Block) -> Floats:
     y = runs.y[:, block.columns]
-    return (block.leave_one_out(y)[0] - y) * runs.importance[:, block.columns]
+    errors, order = np.empty_like(y), np.argsort(runs.index)
+    rows = order[np.searchsorted(runs.index, block.runs, sorter=order)]
+    errors[rows] = block.leave_one_out(y[rows])[0] - y[rows]
+    return np.nan_to_num(errors, posinf=1e150, neginf=-1e150) * runs.importance[:, block.columns]
+
+
+def _elaborate(
+    runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters | None
+) -> _Candidate:
+    """The plain kriging, or one with a metric or a clock if that predicts clearly better."""
+    plain = _choose(runs, recipe, columns, start and replace(start, clock=None, axes=None))
+    best = _turned(runs, recipe, plain)
+    if runs.traces is None or not recipe.learns or best.error == 0 or len(columns) < STENCIL:
+        return best
+    judge = replace(plain.hyper, kernel="matern52", lengths=JUDGE * runs.spread, nugget=1e-5)
+    clocks = [learn_clock(runs, judge, columns)]
+    if start is not None and start.clock is not None:
+        clocks.append(refine_clock(runs, start, columns))
+    tried = [_fit(runs, recipe, replace(judge, clock=c), columns, (1.0,), True) for c in clocks]
+    clocked = min(tried, key=_error)
+    if clocked.error > HOPELESS * best.error:
+        return best
+    clocked = _turned(runs, recipe, _choose(runs, recipe, columns, clocked.hyper))
+    hyper = replace(clocked.hyper, clock=refine_clock(runs, clocked.hyper, columns))
+    clocked = min(clocked, _refit(runs, recipe, hyper, columns, len(runs.x)), key=_error)
+    return min(best, clocked, key=_error)
+
+
+def _turned(runs: Runs, recipe: Recipe, plain: _Candidate) -> _Candidate:
+    n, d = runs.x.shape
+    if not recipe.learns or d == 1 or n < 4 * d:
+        return plain
+    hyper = replace(plain.hyper, axes=np.eye(d))
+    return min(plain, _refit(runs, recipe, hyper, plain.columns, n), key=_error)
 
 
 def _choose(
@@ -193,12 +190,18 @@ def _best_warp(fit: Callable[[float], _Candidate], warps: Sequence[float]) -> _C
     return best
 
 
+def _error(candidate: _Candidate) -> float:
+    """With a price on what was learnt, since the runs that are left out have shaped that."""
+    hyper = candidate.hyper
+    return candidate.error / TURN_GAIN ** (hyper.axes is not None) / CLOCK_GAIN ** (hyper.clock is not None)
+
+
 def _loglik(candidate: _Candidate) -> float:
     return candidate.loglik
 
 
 def _warps(y: Floats, recipe: Recipe) -> list[float]:
-    peaks = np.abs(y).max(axis=1)
+    peaks = np.abs(np.nan_to_num(y)).max(axis=1)
     if recipe.transform == "identity" or not peaks.any():
         return [0.0]
     warps = [1.0 / (knee * float(np.median(peaks[peaks > 0]))) for knee in KNEES]
@@ -261,39 +264,64 @@ def _fit(
     noisy: bool,
 ) -> _Candidate:
     """Maximum likelihood, from `hyper`'s length-scales times each of `factors`."""
-    varying = columns[np.ptp(runs.y[:, columns], axis=0) > 0]
-    spread = runs.spread
+    spread, columns_tried = runs.spread, _spaced(columns)
     if recipe.lengthscales is not None:
         hyper = replace(hyper, lengths=np.broadcast_to(recipe.lengthscales, spread.shape).copy())
-    if not len(varying):
+    if hyper.clock is None:
+        varying = np.ptp(table(runs, hyper, columns).values, axis=0) > 0
+        if not varying.any():
+            return _Candidate(hyper, columns, 0.0, 0.0)
+        columns_tried = _spaced(columns[varying])
+    known = table(runs, hyper, columns_tried)
+    order, counts = known.by_reach(recipe.fewest_runs(len(spread)))
+    z = to_latent(known.values[order], hyper.warp)
+    used = np.arange(z.shape[1])
+    if known.grid is not None:
+        used = _telling(runs, known)
+    if not len(used):
         return _Candidate(hyper, columns, 0.0, 0.0)
-    varying = _spaced(varying)
 
-    x = (runs.x - runs.x[0]) / spread
+    x = (runs.x[order] - runs.x[0]) / spread
     x -= x.mean(axis=0)
-    z = to_latent(runs.y[:, varying], hyper.warp)
-    z = z - z.mean(axis=0)
+    z = z[:, used] - z[:, used].mean(axis=0)
     z /= np.maximum(np.abs(z).max(axis=0), np.finfo(float).tiny)
-    span = trend_span(hyper.degree, x)
+    profile = Profile(
+        x, trend_span(hyper.degree, x), z, hyper.kernel, None if noisy else hyper.nugget, counts[used]
+    )
     theta = np.log(hyper.lengths / spread)
     if recipe.lengthscales is not None and noisy:
-        profile = Profile(x, span, z, hyper.kernel, None)
         nugget, loglik = maximise_nugget(profile, theta)
         hyper = replace(hyper, nugget=nugget)
     elif recipe.lengthscales is not None:
-        loglik = -Profile(x, span, z, hyper.kernel, hyper.nugget)(theta)[0]
+        loglik = -profile(theta)[0]
     else:
-        if recipe.isotropic:
+        rest, turn = [np.log(hyper.nugget)] * noisy, np.eye(len(spread))
+        if hyper.axes is not None:
+            # On the present metric's own axes, shortest first, the search is well conditioned.
+            turn, inverse, _ = np.linalg.svd(spread[:, None] * hyper.metric)
+            theta, (later, earlier) = -np.log(inverse), np.tril_indices(len(spread), -1)
+            shears = np.exp(np.minimum(theta[earlier], 2.0) - np.minimum(theta[later], 2.0))
+            profile = replace(profile, x=x @ turn, shears=shears)
+            rest = [0.0] * len(shears) + rest
+        elif recipe.isotropic:
             theta = theta[:1]
         starts = [theta + np.log(factor) for factor in factors]
-        if theta.min() < np.log(SHORT):
+        if theta.min() < np.log(SHORT) and hyper.axes is None:
             starts.append(np.full_like(theta, np.log(2.0)))
-        if noisy:
-            starts = [np.append(start, np.log(hyper.nugget)) for start in starts]
-        profile = Profile(x, span, z, hyper.kernel, None if noisy else hyper.nugget)
-        theta, loglik = maximise(profile, starts)
-        if noisy:
-            hyper, theta = replace(hyper, nugget=float(np.exp(theta[-1]))), theta[:-1]
-        hyper = replace(hyper, lengths=np.exp(theta) * spread)
-    error = curve_errors(runs, [_block(runs, hyper, varying)]).mean()
+        theta, loglik = maximise(profile, [np.append(start, rest) for start in starts])
+        metric = turn @ profile.metric(theta) / spread[:, None]
+        lengths = 1.0 / np.linalg.norm(metric, axis=1)
+        axes = None if hyper.axes is None else metric * lengths[:, None]
+        nugget = float(np.exp(theta[-1])) if noisy else hyper.nugget
+        hyper = replace(hyper, lengths=lengths, axes=axes, nugget=nugget)
+    error = curve_errors(runs, [_block(runs, hyper, columns_tried)]).mean()
     return _Candidate(hyper, columns, loglik, float(error))
+
+
+def _telling(runs: Runs, known: Table) -> Integers:
+    """Some of a grid's readings, spread as the times are, at which the runs differ."""
+    assert known.grid is not None
+    wanted = probes(runs, known.grid.clock, known.grid.times, SEARCH_COLUMNS)
+    used = np.unique(np.searchsorted(known.grid.readings[:-1], wanted))
+    size = np.ptp(known.values[:, used], axis=0)
+    return used[size > 1e-4 * size.max()]

@@ -51,7 +51,7 @@ def correlation_pullback(bank: Bank, x: Floats, cotangent: Floats, xp: ModuleTyp
         on_runs = on_runs * decay(block.hyper.kernel, r2_runs, k_runs, xp)
         on_pairs = both * decay(block.hyper.kernel, r2_between, k_between, xp)
         by_u = on_runs[..., None, :] @ to_runs - on_pairs[..., None, :] @ between
-        total = total + by_u[..., 0, :] / block.hyper.lengths
+        total = total + by_u[..., 0, :] @ block.hyper.metric.T
     return total
 
 

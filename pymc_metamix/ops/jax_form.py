@@ -31,8 +31,9 @@ class _TracedRows:
     """`BlockRows` for indices whose values are not known while tracing."""
 
     def __init__(self, block: Block, subject: Any, position: Any) -> None:
-        self.block, self.owner = block, subject
-        self.weights = jnp.asarray(block.weights)[position]
+        self.block, self.owner, self.position = block, subject, position
+        if len(block.weights) > block.moving:
+            self.weights = jnp.asarray(block.weights[block.moving :])[position]
         self.variance = jnp.asarray(block.variance)[position]
 
     def contract(self, features: Any) -> Any:

@@ -8,6 +8,8 @@ import numpy as np
 from pymc_metamix.kriging.arithmetic import copy, dot, exp, inner, native, times_triangle
 from pymc_metamix.kriging.kernels import correlate_in_place
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
+from pymc_metamix.kriging.trends import fill_basis
+from pymc_metamix.ops.clock_loops import add_moving, read_grid
 from pymc_metamix.ops.packing import HEADER, ROW
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
@@ -30,17 +32,17 @@ def read_block(packed: Any, b: int) -> Any:
         int(packed[row + 2]),
         int(packed[row + 3]),
     )
-    white = int(packed[row + 6])
-    points = at + 2 * d
+    white, rows = int(packed[row + 6]), int(packed[row + 7])
+    points = at + d + d * d
     whitener = points + d * n
     weights = whitener + white * white
-    variance = weights + columns * (n + trend)
+    variance = weights + rows * (n + trend)
     return (
         packed[at : at + d],
-        packed[at + d : points],
+        packed[at + d : points].reshape(d, d),
         packed[points:whitener].reshape(d, n),
         packed[whitener:weights].reshape(white, white),
-        packed[weights:variance].reshape(columns, n + trend),
+        packed[weights:variance].reshape(rows, n + trend),
         packed[variance : variance + columns],
         int(packed[row + 4]),
         int(packed[row + 5]),
@@ -72,27 +74,27 @@ def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
 
 
 @inner
-def _features(degree: int, u: Any, points: Any, k: Any, decay: Any, along: Any, out: Any) -> None:
-    """Fill `out` (m, 1 + len(along), n + L): the correlations and the trend's basis, and then
-    their slopes along some inputs."""
-    d, n = points.shape
+def _scale(x: Any, centre: Any, metric: Any, u: Any) -> None:
+    for b in range(len(u)):
+        total = 0.0
+        for a in range(len(u)):
+            total += (x[a] - centre[a]) * metric[a, b]
+        u[b] = total
+
+
+@inner
+def _features(degree: int, u: Any, k: Any, decay: Any, ways: Any, ahead: Any, out: Any) -> None:
+    """Fill `out` (m, 1 + len(ways), n + L): the correlations and the trend's basis, and then their
+    slopes along some `ways`, whose products with the runs' points are `ahead`."""
+    n = k.shape[1]
     for i in range(len(u)):
         copy(k[i], out[i, 0])
-        for depth in range(out.shape[1]):
-            row, at, c = out[i, depth], n, along[depth - 1] if depth else -1
-            if depth:
-                runs, here, rate = points[c], u[i, c], decay[i]
-                for j in range(n):
-                    row[j] = (runs[j] - here) * rate[j]
-            row[at] = depth == 0
-            for a in range(d if degree else 0):
-                at += 1
-                row[at] = a == c if depth else u[i, a]
-            for a in range(d if degree == 2 else 0):
-                for b in range(a, d):
-                    at += 1
-                    slope = (a == c) * u[i, b] + (b == c) * u[i, a]
-                    row[at] = slope if depth else u[i, a] * u[i, b]
+        fill_basis(degree, u[i], u[i, :0], out[i, 0, n:])
+        for c in range(len(ways)):
+            row, runs, here, rate = out[i, 1 + c], ahead[c], dot(ways[c], u[i]), decay[i]
+            for j in range(n):
+                row[j] = (runs[j] - here) * rate[j]
+            fill_basis(degree, u[i], ways[c], row[n:])
 
 
 @inner
@@ -126,7 +128,6 @@ def _group(owner: Any, start: int, rows: Any, slot: Any, used: Any, width: int) 
 def _means(
     features: Any,
     weights: Any,
-    lengths: Any,
     tile: Any,
     rows: Any,
     work: Any,
@@ -159,7 +160,7 @@ def _means(
             while r >= 0:
                 mean[in_set[i], r] = products[at, slot[position[r]]]
                 for a in range(depth - 1):
-                    dmean[in_set[i], r, a] = products[at + 1 + a, slot[position[r]]] / lengths[a]
+                    dmean[in_set[i], r, a] = products[at + 1 + a, slot[position[r]]]
                 r = after[r]
         for j in range(count):
             slot[used[j]] = -1
@@ -171,7 +172,6 @@ def _variances(
     features: Any,
     whitener: Any,
     process: Any,
-    lengths: Any,
     tile: Any,
     rows: Any,
     var: Any,
@@ -193,7 +193,7 @@ def _variances(
     for i in range(m):
         for a in range(depth - 1):
             slope[a] = (
-                -2.0 * dot(white[i], features[i, 1 + a]) / lengths[a] if remaining[i] else 0.0
+                -2.0 * dot(white[i], features[i, 1 + a]) if remaining[i] else 0.0
             )
         r = first[owner[i]]
         while r >= 0:
@@ -233,8 +233,8 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
     size, blocks, columns = len(subject), int(packed[2]), int(packed[3])
     if len(column) != size or d != packed[4]:
         raise ValueError("subject and time differ in length, or x has the wrong number of inputs")
-    mean, var = np.empty((sets, size)), np.empty((sets, size * variance))
-    dmean = np.empty((sets, size * jacobian, len(along)))
+    mean, var = np.zeros((sets, size)), np.empty((sets, size * variance))
+    dmean = np.zeros((sets, size * jacobian, len(along)))
     dvar = np.empty((sets, size * (variance and jacobian), len(along)))
 
     # Linked lists of rows: first by block, then within a block by subject.
@@ -263,8 +263,13 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
                 count += 1
             after[r], first[s] = first[s], r
             r = following
-        centre, lengths, points, whitener, weights, process, kernel, degree = read_block(packed, b)
-        n, rows, units = points.shape[1], (first, after, position), lengths[along]
+        centre, metric, points, whitener, weights, process, kernel, degree = read_block(packed, b)
+        n, rows, grid = points.shape[1], (first, after, position), read_grid(packed, b)
+        moving, ways, ahead = len(grid[-2]), metric[along], np.zeros((len(along), n))
+        for way in range(len(along)):
+            for a in range(d):
+                for j in range(n):
+                    ahead[way, j] += ways[way, a] * points[a, j]
         work = np.full(len(weights), -1), np.empty(len(weights), np.int64)
         most, c, member = min(TILE // (1 + jacobian), count * sets), 0, 0
         u, k, decay = np.empty((most, d)), np.empty((most, n)), np.empty((most * jacobian, n))
@@ -274,15 +279,17 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
             m = min(most, count * sets - start)
             for i in range(m):
                 in_set[i], owner[i] = c, members[member]
-                for a in range(d):
-                    u[i, a] = (x[c, owner[i], a] - centre[a]) / lengths[a]
+                _scale(x[c, owner[i]], centre, metric, u[i])
                 c, member = (c + 1, member) if c + 1 < sets else (0, member + 1)
             correlate(kernel, u[:m], points, k[:m], decay[:m])
-            _features(degree, u[:m], points, k, decay, along, features)
+            _features(degree, u[:m], k, decay, ways, ahead, features)
             tile = in_set[:m], owner[:m]
-            _means(features[:m], weights, units, tile, rows, work, mean, dmean)
+            if len(weights) > moving:
+                _means(features[:m], weights[moving:], tile, rows, work, mean, dmean)
+            if moving:
+                add_moving(features[:m], weights[:moving], grid, x, along, tile, rows, mean, dmean)
             if variance:
-                _variances(features[:m], whitener, process, units, tile, rows, var, dvar)
+                _variances(features[:m], whitener, process, tile, rows, var, dvar)
         for i in range(count):
             first[members[i]] = -1
     if warped:
@@ -294,12 +301,13 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
 def among_subjects(x: Any, packed: Any, b: int, slopes: bool) -> Any:
     """For `x` (N, d) in block b: u (N, d), the whitened correlations with the runs and their
     decay, and the correlations among the subjects and theirs. Decays are empty without `slopes`."""
-    centre, lengths, points, whitener, _, _, kernel, _ = read_block(packed, b)
+    centre, metric, points, whitener, _, _, kernel, _ = read_block(packed, b)
     (subjects, d), n = x.shape, points.shape[1]
     u, across = np.empty((subjects, d)), np.empty((d, subjects))
     for s in range(subjects):
+        _scale(x[s], centre, metric, u[s])
         for a in range(d):
-            u[s, a] = across[a, s] = (x[s, a] - centre[a]) / lengths[a]
+            across[a, s] = u[s, a]
     white, decay_runs = np.empty((subjects, n)), np.empty((subjects * slopes, n))
     correlate(kernel, u, points, white, decay_runs)
     times_triangle(white, whitener, True)
@@ -327,7 +335,7 @@ def correlation_pullback(x: Any, cotangent: Any, packed: Any) -> Any:
     sets, subjects, d = x.shape
     out, both = np.zeros(x.shape), np.empty((subjects, subjects))
     for b in range(int(packed[2])):
-        _, lengths, points, whitener, _, _, _, _ = read_block(packed, b)
+        _, metric, points, whitener, _, _, _, _ = read_block(packed, b)
         for c in range(sets if len(whitener) else 0):
             u, white, decay_runs, _, decay = among_subjects(x[c], packed, b, True)
             for s in range(subjects):
@@ -342,5 +350,6 @@ def correlation_pullback(x: Any, cotangent: Any, packed: Any) -> Any:
                         total += on_runs[s, j] * decay_runs[s, j] * (u[s, a] - points[a, j])
                     for other in range(subjects):
                         total -= both[s, other] * decay[s, other] * (u[s, a] - u[other, a])
-                    out[c, s, a] += total / lengths[a]
+                    for other in range(d):
+                        out[c, s, other] += total * metric[other, a]
     return out

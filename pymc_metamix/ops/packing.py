@@ -2,8 +2,10 @@
 
     header   identity (2), blocks B, columns, inputs d
     columns  four rows: each column's block, position in it, process variance and warp
-    table    B rows: offset, n, L, T, kernel, degree, whitener's size, warp
-    blocks   at each offset: centre, lengths, points (d, n), whitener, weights, variance
+    table    B rows: offset, n, L, T, kernel, degree, whitener's size, rows of weights,
+             readings S, the clock's offset, its degree, warp
+    blocks   at each offset: centre, metric, points (d, n), whitener, weights, variance
+    clocks   at theirs: origin, knee, centre, delay, stretch, times, readings, stencils' starts
 
 Sizes are data, not shapes, so one compiled function serves every stage of a design.
 """
@@ -18,10 +20,12 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.block import Block, Hyperparameters
+from pymc_metamix.kriging.clock import RATES, Clock, Grid
 from pymc_metamix.kriging.kernels import KERNELS
+from pymc_metamix.kriging.trends import trend_size
 
 HEADER = 5
-ROW = 8
+ROW = 12
 
 _unpacked: OrderedDict[tuple[float, float], Bank] = OrderedDict()
 
@@ -33,12 +37,18 @@ def pack(bank: Bank, *, lasting: bool = False) -> Floats:
     table, data = [], []
     for block in bank.blocks:
         hyper, n = block.hyper, len(block.points)
-        columns, width = block.weights.shape
-        kernel, white = KERNELS.index(hyper.kernel), len(block.whitener)
-        table.append([offset, n, width - n, columns, kernel, hyper.degree, white, hyper.warp])
-        arrays = [block.centre, hyper.lengths, block.points.T, block.whitener, block.weights]
-        data += [*arrays, block.variance]
-        offset += sum(array.size for array in arrays) + columns
+        (rows, width), kernel = block.weights.shape, KERNELS.index(hyper.kernel)
+        arrays = [block.centre, hyper.metric, block.points.T, block.whitener, block.weights]
+        arrays.append(block.variance)
+        end, degree = offset + sum(array.size for array in arrays), 0
+        if (grid := block.grid) is not None:
+            clock, degree = grid.clock, grid.clock.degree
+            arrays += [np.array([clock.origin, clock.knee]), clock.centre, clock.delay]
+            arrays += [clock.stretch, grid.times, grid.readings, grid.first]
+        sizes = [n, width - n, len(block.columns), kernel, hyper.degree, len(block.whitener), rows]
+        table.append([offset, *sizes, block.moving, end, degree, hyper.warp])
+        data += arrays
+        offset += sum(array.size for array in arrays)
     header = [0, 0, len(bank.blocks), len(bank.block_of), d]
     by_column = [bank.block_of, bank.position, bank.process_variance, bank.warp]
     parts: list[Any] = [header, *by_column, table, *data]
@@ -72,19 +82,30 @@ def _read(packed: Floats) -> Bank:
     by_block = np.split(np.lexsort((position, block_of)), np.cumsum(np.bincount(block_of))[:-1])
     blocks = []
     for row, columns in zip(table, by_block, strict=True):
-        offset, n, trend, width, kernel, degree, white = row[:-1].astype(int)
-        ends = np.cumsum([d, d, d * n, white * white, width * (n + trend), width])
-        centre, lengths, points, whitener, weights, variance, _ = np.split(packed[offset:], ends)
+        offset, n, trend, width, kernel, degree, white, rows, moving, *clock = row[:-1].astype(int)
+        ends = np.cumsum([d, d * d, d * n, white * white, rows * (n + trend), width])
+        centre, metric, points, whitener, weights, variance, _ = np.split(packed[offset:], ends)
+        hyper = Hyperparameters(
+            KERNELS[kernel], int(degree), np.ones(d), np.nan, row[-1], metric.reshape(d, d)
+        )
         blocks.append(
             Block(
-                hyper=Hyperparameters(KERNELS[kernel], int(degree), lengths, np.nan, row[-1]),
+                hyper=hyper,
                 columns=columns,
                 runs=np.arange(n),
                 centre=centre,
                 points=np.ascontiguousarray(points.reshape(d, n).T),
                 whitener=whitener.reshape(white, white),
-                weights=weights.reshape(width, n + trend),
+                weights=weights.reshape(rows, n + trend),
                 variance=variance,
+                grid=_grid(packed[clock[0] :], int(clock[1]), d, width, moving) if moving else None,
             )
         )
     return Bank(blocks)
+
+
+def _grid(packed: Floats, degree: int, d: int, columns: int, size: int) -> Grid:
+    ends = np.cumsum([2, d, 2 * d, RATES * trend_size(degree, d), columns, size, size - 1])
+    (origin, knee), centre, delay, stretch, times, readings, first, _ = np.split(packed, ends)
+    clock = Clock(origin, knee, centre, degree, stretch.reshape(RATES, -1), delay.reshape(2, d))
+    return Grid(clock, times, readings, first.astype(int))

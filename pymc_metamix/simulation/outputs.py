@@ -11,9 +11,17 @@ from pymc_metamix.simulation.runs import SINGLE, Request, Run
 
 
 def judge(
-    request: Request, outcome: Outcome, outputs: Sequence[str] | None, *, cached: bool = False
+    request: Request,
+    outcome: Outcome,
+    outputs: Sequence[str] | None,
+    *,
+    cached: bool = False,
+    may_stop: bool = False,
 ) -> Run:
-    """The run that an outcome amounts to when `outputs` are needed (None: all that are usable)."""
+    """The run that an outcome amounts to when `outputs` are needed (None: all that are usable).
+
+    If it `may_stop`, a curve that is not finite from some time on is good, and NaN from there.
+    """
     returned, failure, traceback, _ = outcome
     if returned is None:
         return Run(request, None, failure, traceback, cached)
@@ -28,7 +36,10 @@ def judge(
             values[name] = _sole_output(request, returned, name)
     for name in outputs:
         if not _finite(values[name]):
-            return Run(request, None, _not_finite(request, name, values[name]), None, cached)
+            finite = np.isfinite(values[name])
+            if not (may_stop and finite[0] and finite[: finite.sum()].all()):
+                return Run(request, None, not_finite(request, name, values[name]), None, cached)
+            values[name] = np.where(finite, values[name], np.nan)
     if len(values) > len(outputs):
         values = {name: v for name, v in values.items() if name in outputs or _finite(v)}
     return Run(request, values, None, None, cached)
@@ -89,7 +100,7 @@ def _sole_output(request: Request, returned: Returned, name: str) -> np.ndarray:
     return value
 
 
-def _not_finite(request: Request, name: str, value: np.ndarray) -> str:
+def not_finite(request: Request, name: str, value: np.ndarray) -> str:
     first = np.flatnonzero(~np.isfinite(value))[0]
     what = "NaN" if np.isnan(value[first]) else "infinity"
     return f"returned {what}{_naming(name)} at t={request.times[first]:g}"

@@ -30,6 +30,7 @@ class Runner:
 
     `outputs` must be present and finite in a good run; at None they are those of the first good
     run. `finished` holds every run that `run` made or served, in the order of the requests.
+    With `may_stop`, a good run's curves may end early, in NaN.
     """
 
     def __init__(
@@ -42,12 +43,13 @@ class Runner:
         cache: str | os.PathLike[str] | None = None,
         timeout: float | None = None,
         reporter: Reporter | None = None,
+        may_stop: bool = False,
     ) -> None:
         check_callable(simulator)
         _check_options(cores, executor, timeout)
         timeout = None if timeout is None or math.isinf(timeout) else float(timeout)
         self.finished: list[Run] = []
-        self._simulator = simulator
+        self._simulator, self._may_stop = simulator, may_stop
         self._outputs = None if outputs is None else list(outputs)
         self._reporter = reporter or Reporter()
         self._known: dict[str, Run] = {}
@@ -77,6 +79,14 @@ class Runner:
     def count(self) -> int:
         """How many times the simulator was called: the cache's check included, its hits not."""
         return self._calls + (0 if self._workers is None else self._workers.calls)
+
+    @property
+    def outputs(self) -> list[str]:
+        return self._outputs or []
+
+    def holds(self, request: Request) -> bool:
+        """Whether this request would be served without a run."""
+        return request.key in self._known or (self._reuse is not None and self._reuse.holds(request))
 
     def close(self) -> None:
         """Stop the workers. The cache holds nothing open, and a user's executor is left running."""
@@ -117,8 +127,13 @@ class Runner:
         runs = [self._adopt(entry.request, entry.outcome) for entry in entries]
         return [run for run in runs if run is not None]
 
-    def run(self, requests: Sequence[Request], *, planned: int | None = None) -> list[Run]:
-        """The runs of a batch, in its order. `planned` is the total for the progress bar."""
+    def run(
+        self, requests: Sequence[Request], *, planned: int | None = None, doubtful: bool = False
+    ) -> list[Run]:
+        """The runs of a batch, in its order. `planned` is the total for the progress bar.
+
+        A batch that fails, of a simulator that has never worked, is an error unless `doubtful`.
+        """
         batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter)
         try:
             if self._reuse is not None:
@@ -128,18 +143,18 @@ class Runner:
             for request in batch.open():
                 if request.key in self._known:
                     batch.settle(dataclasses.replace(self._known[request.key], cached=True))
-            self._make(batch)
+            self._make(batch, doubtful)
         except KeyboardInterrupt:
             if self._reuse is not None:
                 self._reuse.flush()
             raise
         finally:
             self.finished += batch.runs()
-        if requests and not self._succeeded:
+        if requests and not self._succeeded and not doubtful:
             raise _all_failed(batch.runs())
         return batch.runs()
 
-    def _make(self, batch: "_Batch") -> None:
+    def _make(self, batch: "_Batch", doubtful: bool) -> None:
         requests = batch.open()
         with contextlib.closing(self._execute(requests)) as outcomes:
             for index, outcome in outcomes:
@@ -151,7 +166,7 @@ class Runner:
                 finally:
                     batch.settle(run)
                 # The first requests, not the first to finish: failing is often the quicker.
-                if not self._succeeded and batch.has_settled(requests[:PATIENCE]):
+                if not (self._succeeded or doubtful) and batch.has_settled(requests[:PATIENCE]):
                     raise _all_failed(batch.runs())
 
     def _execute(self, requests: Sequence[Request]) -> Generator[tuple[int, Outcome], None, None]:
@@ -167,7 +182,7 @@ class Runner:
         return outcome
 
     def _judge(self, request: Request, outcome: Outcome, *, cached: bool = False) -> Run:
-        run = judge(request, outcome, self._outputs, cached=cached)
+        run = judge(request, outcome, self._outputs, cached=cached, may_stop=self._may_stop)
         if run.values is not None:
             self._succeeded = True
             if self._outputs is None:

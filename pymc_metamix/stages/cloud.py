@@ -78,7 +78,7 @@ class Cloud:
 
 def output_spread(emulator: Emulator) -> Resolution:
     """For want of an error model: a fixed share of each output's spread."""
-    spread = {output: 0.05 * (y.std() or 1.0) for output, y in values_of(emulator).items()}
+    spread = {output: 0.05 * (np.nanstd(y) or 1.0) for output, y in values_of(emulator).items()}
     return lambda output, values: np.full(values.shape, spread[output])
 
 

@@ -17,6 +17,7 @@ from pymc_metamix.stages.budget import Budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.emulation_error import locate
 from pymc_metamix.stages.estimator import Estimation, Result
+from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.threads import users_blas_threads
 
@@ -34,6 +35,7 @@ class Design:
     reach: Floats  # (d,): a distance that counts as a long way, by input
     batch: int | None = None
     stage: int = 0
+    extra: ExtraTimes | None = None
 
     @property
     def bundle(self) -> Bundle:
@@ -51,7 +53,11 @@ class Design:
             pool.request(x) for pool, xs in zip(self.pools, points, strict=True) for x in xs
         ]
         with users_blas_threads():
-            runs = iter(self.runner.run(requests, planned=planned))
+            if self.extra is None:
+                runs = iter(self.runner.run(requests, planned=planned))
+            else:
+                spare = self.room - max(len(requests), (planned or 0) - self.budget.used)
+                runs = iter(self.extra.run(requests, planned, max(spare, 0)))
         for pool, x in zip(self.pools, points, strict=True):
             pool.add(x, [next(runs) for _ in x], self.stage)
         self.budget.charge(len(requests))

@@ -37,6 +37,7 @@ def errors_at(emulator: Emulator, x: Floats, values: Curves) -> Curves:
 
 def _standardised(error: Floats, remaining: Floats, variance: Floats) -> Floats:
     """A column that had been constant gets its due as soon as it is not: a unit error."""
+    error = np.where(np.isnan(error), 0.0, error)  # past a run's end
     sd = np.sqrt(remaining[:, None] * variance)
     ratio = np.divide(error, sd, out=np.sign(error) * (np.abs(error) > 1e-300), where=sd > 0)
     return np.clip(ratio, -LARGEST_ERROR, LARGEST_ERROR)

@@ -28,7 +28,7 @@ class _Field:
     """A block's conditional process, through the few points of a cloud that carry most of it."""
 
     def __init__(self, block: Block, cloud: Cloud) -> None:
-        self.block = block
+        self.block, self._trend = block, block.weights.shape[1] - len(block.points)
         root = np.sqrt(cloud.mass)
         covariance = block.remaining_between(cloud.points, cloud.points)
         # What lies under the nugget is rounding, and so would its inverse be.
@@ -52,8 +52,9 @@ class _Field:
         block, n = self.block, len(self.block.points)
         size = shapes[:, block.columns] * np.sqrt(block.variance)
         kernel = size.T @ (self._weights @ normal).T
-        kernel[:, :n] += block.weights[:, :n]
-        weights = np.hstack([kernel, block.weights[:, n:]])
+        weights = np.zeros((block.moving + len(kernel), len(self._points) + self._trend))
+        weights[: len(block.weights), np.r_[:n, -self._trend : 0]] = block.weights
+        weights[block.moving :, : -self._trend] += kernel
         return replace(block, points=self._points, whitener=np.empty((0, 0)), weights=weights)
 
 

@@ -7,21 +7,21 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Flags, Floats, Integers
-from pymc_metamix.emulator.emulate import stacked_outputs
 from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training import (
     UPDATE_RUNS,
-    Runs,
     curve_errors,
-    distinct_runs,
     retrain,
     train,
 )
+from pymc_metamix.kriging.training_set import DENSE_TIMES, Runs, Trace, Traces, distinct_runs
+from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.extra_times import at_times
 from pymc_metamix.stages.held_out import Curves, errors_at
 
 # A test has at least this many runs: a smaller batch is joined by the ones before it.
@@ -48,6 +48,7 @@ class Pool:
     run_stages: list[int] = field(default_factory=list)
     emulator: Emulator = field(init=False)
     tests: Curves | None = None
+    _sources: list[Run] = field(default_factory=list)  # of the rows of `x`
     _trained_on: int = 0
     _searched_on: int = 0
     _fitted_on: int = 0
@@ -72,17 +73,25 @@ class Pool:
             emulator,
             len(emulator.x),
         )
+        pool._sources = [
+            Run(request(x), {output: y[k] for output, y in pool.values.items()})
+            for k, x in enumerate(pool.x)
+        ]
         return pool
 
     def add(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
         """Take in runs. If there is an emulator, they test it first."""
+        runs = [self._checked(run) for run in runs]
         self.runs += runs
         self.run_stages += np.broadcast_to(stage, len(x)).tolist()
         worked = np.array([run.values is not None for run in runs], dtype=bool)
         self.failed = np.vstack([self.failed, x[~worked]])
         if not worked.any():
             return
-        values = stacked_outputs(runs, self.outputs)
+        good = [run for run in runs if run.values is not None]
+        seen = [at_times(run, self.times) for run in good]
+        values = {output: np.array([each[output] for each in seen]) for output in self.outputs}
+        self._sources += good
         if self._trained_on:
             new, keep = errors_at(self.emulator, x[worked], values), max(FEWEST_TESTS, worked.sum())
             old = self.tests or {output: curves[:0] for output, curves in new.items()}
@@ -90,6 +99,14 @@ class Pool:
         self.x = np.vstack([self.x, x[worked]])
         self.stage = np.append(self.stage, np.broadcast_to(stage, len(x))[worked])
         self.values = {o: np.vstack([self.values[o], values[o]]) for o in self.outputs}
+
+    def _checked(self, run: Run) -> Run:
+        """A run that stops before the first time has failed."""
+        for output in self.outputs if run.values is not None else ():
+            if np.isnan(at_times(run, self.times[:1])[output][0]):
+                assert run.values is not None
+                return replace(run, values=None, failure=not_finite(run.request, output, run.values[output]))
+        return run
 
     def fails_at(self, x: Floats, reach: Floats) -> Flags:
         """Where the simulator is expected to fail, going by the nearest runs."""
@@ -117,15 +134,26 @@ class Pool:
         lengths = n >= LENGTHS_GROWTH * self._fitted_on
         relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
         blocks = {}
-        for output, y in self.values.items():
-            importance = relevance[:, None] / (1.0 if resolution is None else resolution(output, y))
-            runs = distinct_runs(self.x, y, importance)
-            if cloud is None or not self._trained_on:
-                blocks[output] = train(runs, self.recipe)
-            else:
-                blocks[output] = self._train_near(
-                    runs, cloud, blocks_of(self.emulator)[output], search, lengths
-                )
+        wide = np.array([len(run.request.times) > len(self.times) for run in self._sources])
+        for output in self.outputs:
+            runs = self._training_set(output, relevance, resolution, wide.any())
+            before = blocks_of(self.emulator)[output] if cloud and self._trained_on else []
+
+            def fitted(runs: Runs, before: list[Block] = before) -> list[Block]:
+                if cloud is None or not before:
+                    return train(runs, self.recipe)
+                return self._train_near(runs, cloud, before, search, lengths)
+
+            some = np.flatnonzero(wide[runs.index])
+            if len(some) in (0, len(runs.x)):
+                blocks[output] = fitted(runs)
+                continue
+            # A clock takes only the runs that have extra times, and must do better without the rest.
+            blocks[output] = fitted(replace(runs, traces=None))
+            if len(some) >= 2 * self.recipe.fewest_runs(len(self.inputs)):
+                other = fitted(runs.take(some))
+                errors = curve_errors(runs.take(some), other), curve_errors(runs, blocks[output])[some]
+                blocks[output] = other if errors[0].sum() < errors[1].sum() else blocks[output]
         self.emulator = trained(
             self.inputs,
             self.times,
@@ -140,6 +168,21 @@ class Pool:
         self._trained_on = len(self.x)
         self._searched_on = n if search else self._searched_on
         self._fitted_on = n if search or lengths else self._fitted_on
+
+    def _training_set(
+        self, output: str, relevance: Floats, resolution: Resolution | None, wide: bool
+    ) -> Runs:
+        def importance(y: Floats, weight: Floats) -> Floats:
+            return weight / (np.ones(y.shape) if resolution is None else resolution(output, y))
+
+        y, traces = self.values[output], []
+        for run, weight in zip(self._sources, relevance, strict=True):
+            if wide or len(self.times) >= DENSE_TIMES:
+                assert run.values is not None
+                curve = run.values[output][~np.isnan(run.values[output])]
+                traces.append(Trace(run.request.times[: len(curve)], curve, importance(curve, weight)))
+        costs = importance(np.nan_to_num(y), relevance[:, None])
+        return distinct_runs(self.x, y, self.times, costs, Traces.of(traces) if traces else None)
 
     def _train_near(
         self, runs: Runs, cloud: Cloud, before: list[Block], search: bool, lengths: bool

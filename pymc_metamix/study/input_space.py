@@ -89,6 +89,12 @@ class InputSpace:
         codes = [table[n].cat.codes for n in dataset.columns.inputs if is_categorical(table[n])]
         return pd.MultiIndex.from_arrays([dataset.history, *codes]).factorize()[0]
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether an emulator serves several subjects and times, so that a clock could help."""
+        least = min(len(setting.times) for setting in self.settings)
+        return len(self.setting_of) >= 4 * len(self.settings) and least >= 4
+
     @cached_property
     def own_times(self) -> list[Floats]:
         """Each subject's distinct times."""

@@ -58,6 +58,9 @@ class Reuse:
         self._awaiting_batch = []
         return self._trusted(self._cache.find(requests, self._fit, self._timeout))
 
+    def holds(self, request: Request) -> bool:
+        return bool(self._cache.find([request], self._fit, self._timeout))
+
     def add(self, run: Run, outcome: Outcome) -> None:
         """Store a new run, now or when its time comes."""
         returned, _, _, accident = outcome
