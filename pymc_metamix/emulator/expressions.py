@@ -18,10 +18,9 @@ from pymc_metamix.emulator.bundle import bundle_of
 from pymc_metamix.emulator.emulator_record import EmulatorRecord
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.between_times import combine
-from pymc_metamix.kriging.transforms import squared_stretch
 from pymc_metamix.ops.correlation import KrigingCorrelation
 from pymc_metamix.ops.moments import KrigingMoments
-from pymc_metamix.ops.packing import column_facts
+from pymc_metamix.ops.packing import block_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +39,13 @@ class Rows:
 
     @cached_property
     def _at_columns(self) -> tuple[TensorVariable, TensorVariable]:
+        return self._moments(KrigingMoments())
+
+    def _moments(self, op: KrigingMoments) -> tuple[TensorVariable, TensorVariable]:
         if self.weights is None:
-            return KrigingMoments()(self.x, self.subject, self.column, self.packed)[:2]
+            return op(self.x, self.subject, self.column, self.packed)[:2]
         subject = (self.subject[:, None] + pt.zeros_like(self.column)).ravel()
-        mean, variance = KrigingMoments()(self.x, subject, self.column.ravel(), self.packed)[:2]
+        mean, variance = op(self.x, subject, self.column.ravel(), self.packed)[:2]
         shape = (*tuple(self.x.shape)[:-2], *self.column.shape)
         return mean.reshape(shape), variance.reshape(shape)
 
@@ -69,13 +71,13 @@ class Rows:
     @cached_property
     def block(self) -> TensorVariable:
         """Shaped like `column`."""
-        return column_facts(self.packed, self.column)[0]
+        return block_of(self.packed, self.column)
 
     @cached_property
     def loading(self) -> TensorVariable:
         """Shaped like `column`: what each row takes of its columns' unit-variance processes."""
-        _, process, warp = column_facts(self.packed, self.column)
-        loading = pt.sqrt(process) * pt.sqrt(squared_stretch(self._at_columns[0], warp))
+        # The least addition keeps the root's slope finite in a column that is constant.
+        loading = pt.sqrt(self._moments(KrigingMoments(prior=True))[1] + np.array(1e-300))
         return loading if self.weights is None else loading * self.weights
 
     def covariance(self) -> TensorVariable:

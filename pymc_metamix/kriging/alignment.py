@@ -1,7 +1,7 @@
 """Learning a clock from the runs' curves, and reading them off it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -21,10 +21,13 @@ PROBES = 40
 # An input may be a delay in the unit of time, or in minutes, hours or days where that is another.
 UNITS = (1.0, 60.0, 1 / 60, 24.0, 1 / 24)
 # A delay is kept if it leaves this share of the error, and quadratic rates likewise.
-GAIN = 0.85
+GAIN = 0.7
+REFINE_GAIN = 0.85
+STIFF, UNOBSERVED, DAMPING, STALLED = 0.1, 0.15, 0.1, 0.96
+ANCHOR_BONUS = 1.6
 # Early times come first, so that no cycle of a wave slips: the shares of the probes, in turn.
 HORIZONS = (0.15, 0.3, 0.55, 1.0)
-STEPS = 4
+STEPS = 6
 # Quadratic rates are tried with this many runs for each of one rate's coefficients.
 RUNS_PER_TERM = 2.5
 # The judge's nugget. Without one it would take the errors of resampling for a misfit.
@@ -37,123 +40,142 @@ GRID_RUNS = 12
 MARGIN = 1.25
 
 
-class _Misfit(NamedTuple):
-    error: float
-    residual: Floats  # (n, S): leave-one-out errors, weighted so that their squares sum to `error`
-    slopes: Floats | None  # (n, S, p): their derivatives in the coefficients
-
-
 class _Judge:
     """The leave-one-out error of the curves on a clock, under one kernel."""
 
     def __init__(self, runs: Runs, hyper: Hyperparameters, columns: Integers) -> None:
         assert runs.traces is not None
         self.runs, self.traces, self.warp = runs, runs.traces, hyper.warp
-        self.times = runs.times[columns]
+        self.times, self.ends = runs.times[columns], runs.traces.span[1][:, None]
         centred = runs.x - runs.x.mean(axis=0)
         u, h = centred @ hyper.metric, basis(1, centred / runs.spread)
         # A wide prior on the trend stands in for its estimation.
         self.kernel = correlation(hyper.kernel, cdist(u, u, "sqeuclidean")) + h @ h.T
         self.nugget = max(hyper.nugget, NUGGET)
         self._order, self._white = np.empty(0, dtype=int), self.kernel
+        self._rank = np.linspace(0.0, 1.0, len(self.times))
 
     def probes(self, clock: Clock) -> Floats:
         return probes(self.runs, clock, self.times, PROBES)
 
-    def __call__(self, clock: Clock, s: Floats, slopes: bool = False) -> _Misfit:
+    def error(self, clock: Clock) -> float:
+        return self(clock, self.probes(clock))[0]
+
+    def __call__(self, clock: Clock, s: Floats) -> tuple[float, Callable[[int], tuple[Floats, Floats]]]:
+        """The error, and what gives Gauss and Newton's equations in the first few rates."""
         t, by_rate = clock.times(s, self.runs.x)
         y, rise, importance = self.traces.at(t)
-        reach = (t <= self.traces.span[1][:, None]).sum(axis=1)
+        reach = (t <= self.ends).sum(axis=1)
         order = np.argsort(-reach, kind="stable")
-        if not np.array_equal(order, self._order):
+        present = reach[order, None] > np.arange(len(s))
+        if len(self._order) == 0 or (np.diff(reach[self._order]) > 0).any():
             self._order = order
             self._white = whitening(self.kernel[np.ix_(order, order)], self.nugget)[0]
-        white, present = self._white, reach[order, None] > np.arange(len(s))
+        order, white = self._order, self._white
+        # A reading counts by the times that it stands for, so no run can hide from the probes.
+        edges = np.interp(0.5 * (t[:, 1:] + t[:, :-1]), self.times, self._rank)
+        share = np.abs(np.diff(edges, prepend=0.0, append=1.0)) + UNOBSERVED / len(s)
         stretch = np.sqrt(squared_stretch(y, self.warp))
-        z = to_latent(y, self.warp)[order]
-        weight = (importance * stretch)[order] * present / ((white**2).T @ present + 1e-300)
+        weight = (importance * stretch * np.sqrt(share))[order] * present
+        weight /= (white**2).T @ present + 1e-300
 
         def left_out(table: Floats) -> Floats:
             flat = (len(white), -1)
             inner = (white @ table.reshape(flat)).reshape(table.shape) * present[..., None]
             return (white.T @ inner.reshape(flat)).reshape(table.shape) * weight[..., None]
 
+        z = to_latent(y, self.warp)[order]
         residual = left_out((z - z[:1])[..., None])[..., 0]
         # Each run counts by its root mean square, so that a few wild ones do not take over.
-        count = np.maximum(present.sum(axis=1), 1)
-        sizes = np.sqrt(np.einsum("ns,ns->n", residual, residual) / count)
-        scale = 1.0 / np.sqrt(count * (sizes + 0.1 * sizes.mean() + 1e-300))[:, None]
-        if not slopes:
-            return _Misfit(float(sizes.sum()), scale * residual, None)
-        h = basis(clock.degree, self.runs.x - clock.centre)[:, None, None, 1:]
-        moved = ((rise / stretch)[..., None] * by_rate)[..., None] * h
-        change = left_out(moved.reshape(*z.shape, -1)[order])
-        return _Misfit(float(sizes.sum()), scale * residual, scale[..., None] * change)
+        sizes = np.sqrt(np.einsum("ns,ns->n", residual, residual))
 
-    def improved(self, clock: Clock, s: Floats, rates: int) -> tuple[Clock, float]:
-        """Levenberg and Marquardt's method on the first few `rates`."""
-        damping, now = 1e-3, self(clock, s, slopes=True)
-        for _ in range(STEPS):
+        def equations(rates: int) -> tuple[Floats, Floats]:
+            h = basis(clock.degree, self.runs.x - clock.centre)[:, None, None, 1:]
+            moved = ((rise / stretch)[..., None] * by_rate[..., clock.anchored : rates])[..., None] * h
+            scale = (sizes + 0.1 * sizes.mean() + 1e-300)[:, None] ** -0.5
+            slopes = left_out(moved.reshape(*z.shape, -1)[order]) * scale[..., None]
+            slopes = slopes.reshape(z.size, -1)
+            return slopes.T @ slopes, slopes.T @ (scale * residual).ravel()
+
+        return float(sizes.sum()), equations
+
+    def improved(self, clock: Clock, rates: int, share: float = 1.0) -> Clock:
+        """Its first few `rates`, by the first `share` of the probes."""
+        s, free = self.probes(clock), range(clock.anchored, rates)
+        s, terms = s[: max(2, round(share * len(s)))], basis(clock.degree, self.runs.x - clock.centre)
+        ridge = np.tile(terms[:, 1:].var(axis=0) + 1e-100, len(free))
+        error, equations = self(clock, s)
+        for _ in range(STEPS * (len(free) > 0)):
             tick("Emulator", "learning its clock")
-            assert now.slopes is not None
-            jacobian = now.slopes.reshape(now.residual.size, -1)
-            jacobian = jacobian[:, : jacobian.shape[1] * rates // RATES]
-            gram, pull = jacobian.T @ jacobian, jacobian.T @ now.residual.ravel()
-            sizes = np.abs(basis(clock.degree, self.runs.x - clock.centre)).max(axis=0)[1:]
-            ridge = np.tile(sizes + (sizes == 0), rates) ** 2
-            ridge *= (gram.diagonal() / ridge).mean() + 1e-300
-            for _ in range(3):
-                step = np.linalg.solve(gram + np.diag(damping * ridge), -pull)
-                stretch = clock.stretch.copy()
-                stretch[:rates, 1:] += step.reshape(rates, -1)
-                trial = replace(clock, stretch=stretch)
-                error = self(trial, s).error
-                if error < now.error:
-                    break
-                damping *= 30.0
-            else:
+            gram, pull = equations(rates)
+            # A rate that is to move by 1 among the runs must be worth this share of the error.
+            gram += np.diag(ridge * (DAMPING * error + 1e-9 * (gram.diagonal() / ridge).mean()) + 1e-300)
+            step = np.zeros_like(clock.stretch)
+            step[free, 1:] = np.linalg.solve(gram, -pull).reshape(len(free), -1)
+            before, start = error, clock
+            # Curves that are far out of step make the step too short, and a kink too long.
+            for lengths in ((1.0, 2.5, 6.0), (0.3, 0.1)):
+                for length in lengths if clock is start else ():
+                    trial = replace(start, stretch=start.stretch + length * step)
+                    less, found = self(trial, s)
+                    if less < error:
+                        clock, error, equations = trial, less, found
+                    if (clock is trial) != (length >= 1):
+                        break
+            if error > STALLED * before:
                 break
-            if error > 0.97 * now.error:
-                return trial, error
-            clock, damping, now = trial, damping / 10.0, self(trial, s, slopes=True)
-        return clock, now.error
+        return clock
+
+    def elaborated(self, clock: Clock) -> Clock:
+        """With more rates, and with quadratic ones, as far as each clearly gains."""
+        n, d = self.runs.x.shape
+        bent = bool(clock.stretch[1:].any())
+        clock = self.improved(clock, RATES if bent else 1)
+        error, terms = self.error(clock), trend_size(2, d)
+        if clock.degree == 1 and n >= RUNS_PER_TERM * terms and (bent or not clock.anchored):
+            stretch = np.pad(clock.stretch, ((0, 0), (0, terms - d - 1)))
+            trial = self.improved(replace(clock, degree=2, stretch=stretch), RATES if bent else 1)
+            if (less := self.error(trial)) < GAIN * error:
+                clock, error = trial, less
+        if not bent and self.error(trial := self.improved(clock, RATES)) < GAIN * error:
+            return trial
+        return clock
 
 
 def learn_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
     """The clock that `hyper`'s kernel likes best, from scratch."""
     judge, d = _Judge(runs, hyper, columns), runs.x.shape[1]
+    # A stiff kernel sees a curve that is out of step from further off.
+    stiff = _Judge(runs, replace(hyper, nugget=STIFF), columns)
     origin = time_origin(runs.times)
     weight = runs.importance.mean(axis=1) + 1e-300
     knee = max(np.median(judge.times) - origin, 1e-3 * np.ptp(runs.times))
     centre = np.clip(weight @ runs.x / weight.sum(), runs.x.min(axis=0), runs.x.max(axis=0))
     still = Clock(origin, knee, centre, 1, np.zeros((RATES, d + 1)), np.zeros((2, d)))
 
-    def error(clock: Clock) -> float:
-        return judge(clock, judge.probes(clock)).error * (1.0 if clock is still else 1 / GAIN)
+    def best(first: Clock, others: list[Clock]) -> Clock:
+        errors = [GAIN * judge.error(first), *map(judge.error, others)]
+        return [first, *others][int(np.argmin(errors))]
 
-    clock = min([still, *_delays(runs, still), *_by_ends(runs, still)], key=error)
-    s = judge.probes(clock)
+    delayed = best(still, _delays(runs, still))
+    anchored = best(delayed, _anchors(runs, still) + _anchors(runs, delayed) * (delayed is not still))
+    free = best(replace(anchored, anchored=False), _by_ends(runs, delayed))
     for share in HORIZONS:
-        clock = judge.improved(clock, s[: max(2, round(share * len(s)))], 1)[0]
-    return _refined(judge, clock)
+        free = stiff.improved(free, 1, share)
+    free = best(delayed, [judge.elaborated(free)])
+    if not anchored.anchored:
+        return free
+    # The probes miss most of what a kink costs when it is just off its place.
+    anchored = judge.elaborated(anchored)
+    return anchored if judge.error(anchored) < ANCHOR_BONUS * judge.error(free) else free
 
 
 def refine_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
-    """`hyper`'s clock, adjusted to these runs."""
+    """`hyper`'s clock, adjusted to these runs if that clearly gains."""
     assert hyper.clock is not None
-    return _refined(_Judge(runs, hyper, columns), hyper.clock)
-
-
-def _refined(judge: _Judge, clock: Clock) -> Clock:
-    s, (n, d) = judge.probes(clock), judge.runs.x.shape
-    clock, error = judge.improved(clock, s, RATES)
-    if clock.degree == 1 and n >= RUNS_PER_TERM * (terms := trend_size(2, d)):
-        stretch = np.pad(clock.stretch, ((0, 0), (0, terms - d - 1)))
-        bent, less = judge.improved(replace(clock, degree=2, stretch=stretch), s, RATES)
-        # What more coefficients gain by chance is about their share of the runs.
-        if less < GAIN * (1.0 - terms / n) * error:
-            return bent
-    return clock
+    judge = _Judge(runs, hyper, columns)
+    clock = judge.elaborated(hyper.clock)
+    return clock if judge.error(clock) < REFINE_GAIN * judge.error(hyper.clock) else hyper.clock
 
 
 def _delays(runs: Runs, still: Clock) -> list[Clock]:
@@ -166,6 +188,17 @@ def _delays(runs: Runs, still: Clock) -> list[Clock]:
             delay = np.zeros_like(still.delay)
             delay[tuple(where)] = unit
             clocks.append(replace(still, delay=delay))
+    return clocks
+
+
+def _anchors(runs: Runs, clock: Clock) -> list[Clock]:
+    """A clock for each input that could be the logarithm of a duration, as an infusion's."""
+    span, clocks = runs.times[-1] - clock.origin, []
+    for a, log in enumerate(clock.centre):
+        if np.log(1e-3 * span) < log < np.log(2.0 * span) and np.ptp(runs.x[:, a]) > 0:
+            stretch = np.zeros_like(clock.stretch)
+            stretch[0, 1 + a] = 1.0
+            clocks.append(replace(clock, knee=float(np.exp(log)), stretch=stretch, anchored=True))
     return clocks
 
 
@@ -199,32 +232,36 @@ def table(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Table:
     """What is kriged for some columns: their own values, or the curves on `hyper`'s clock."""
     y = runs.y[:, columns]
     if hyper.clock is None:
-        return Table.of(y)
+        return Table.of(y, runs.importance[:, columns])
     key = hyper.clock, hyper.warp, columns.tobytes()
     if key not in runs.tables:
         assert runs.traces is not None
-        grid = _grid(runs, hyper.clock, hyper.warp, runs.times[columns])
+        grid, coarseness = _grid(runs, hyper.clock, hyper.warp, runs.times[columns])
         t = hyper.clock.times(grid.readings, runs.x)[0]
         reach = np.logical_and.accumulate(t <= runs.traces.span[1][:, None], axis=1).sum(axis=1)
-        runs.tables[key] = Table(runs.traces.at(t)[0], reach, y, grid)
+        values, _, importance = runs.traces.at(t)
+        runs.tables[key] = Table(values, reach, y, importance, grid, coarseness)
     return runs.tables[key]
 
 
-def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> Grid:
+def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, Floats]:
     assert runs.traces is not None
     inner = _quantiles(runs, clock, times, FIRST_READINGS)
     ends = clock.read(np.minimum(times[[0, -1]], runs.traces.span[1][:, None]), runs.x[:, None])
     low, high = ends.min(), ends.max()
     low, high = min(low * MARGIN, low / MARGIN), max(high * MARGIN, high / MARGIN)
-    s = np.unique([low, *inner, high])
+    # Few runs reach the last readings, so no error would call for more there.
+    s = np.unique([low, *inner, *np.geomspace(max(inner[-1], 1e-3 * high), high, 5)])
     s = s[np.append(True, np.diff(s) > 1e-6 * (high - low))]
-    if low < 0 < high:  # A delayed curve has a kink where the clock starts.
-        s = np.union1d(s[np.abs(s) > 1e-6 * (high - low)], [0.0])
+    for kink in (0.0, clock.knee * clock.anchored):
+        if low < kink < high:
+            s = np.union1d(s[np.abs(s - kink) > 1e-6 * (high - low)], [kink])
     if len(s) < STENCIL:
         s = np.linspace(low, low + max(high - low, 1.0), STENCIL)
     mass = np.ones(len(s) - 1)
 
     chosen = np.argsort(-runs.importance.mean(axis=1), kind="stable")[: 3 * GRID_RUNS : 3]
+    chosen = np.append(chosen, np.argsort(ends[:, 1])[-3:])
     traces, x = runs.traces.take(chosen), runs.x[chosen]
 
     def read(readings: Floats) -> Floats:
@@ -244,7 +281,9 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> Grid:
         worst = np.argsort(-error, kind="stable")[: MOST_READINGS - len(s)]
         worst = np.sort(worst[error[worst] > max(GRID_ERROR * size, error.max() / 8.0)])
         if not len(worst):
-            return Grid(clock, times, s, first)
+            squares = (miss**2 * middle[1] ** 2).sum(axis=0) / ((middle[1] ** 2).sum(axis=0) + 1e-300)
+            # An interval's mean square error is about half that at its middle.
+            return Grid(clock, times, s, first), np.convolve(squares, [0.25, 0.25])
         halves = read(0.5 * (between[worst] + [s[worst], s[worst + 1]]).ravel())
         s = np.insert(s, worst + 1, between[worst])
         known = np.insert(known, worst + 1, middle[..., worst], axis=-1)

@@ -30,14 +30,14 @@ class BlockRows:
     def __init__(self, block: Block, rows: Integers, subject: Integers, column: Integers) -> None:
         self.block, self.rows = block, rows
         self.subjects, self.owner = np.unique(subject, return_inverse=True)
-        self.variance, self.position = block.variance[column], column
-        own = block.weights[block.moving :]
-        if not len(own):
+        self.position = column
+        if block.grid is not None:
             return
+        self.variance = block.variance[column]
         used, position = np.unique(column, return_inverse=True)
         self.dense = len(self.subjects) * len(used) <= 8 * len(rows)
         if self.dense:
-            self.weights = np.ascontiguousarray(own[used].T)
+            self.weights = np.ascontiguousarray(block.weights[used].T)
             self.pick = self.owner * len(used) + position
             return
         # Irregular times: cut each subject's rows into pieces of one width, for a batched product.
@@ -51,7 +51,7 @@ class BlockRows:
         self.piece_owner = np.repeat(np.arange(len(counts)), pieces)
         padded = np.zeros(pieces.sum() * width, dtype=int)
         padded[self.pick] = column
-        self.weights = own[padded.reshape(-1, width)]
+        self.weights = block.weights[padded.reshape(-1, width)]
 
     def contract(self, features: Floats) -> Floats:
         """(B, subjects, n + L) to (B, rows): each row's features times its column's weights."""
@@ -68,63 +68,61 @@ class BlockRows:
         return flat.reshape(*u.shape[:-1], -1)
 
 
-def _latent(rows: BlockRows, x: Floats, features: Floats, xp: ModuleType) -> tuple[Any, Any]:
-    """(C, subjects, k, n + L) times the weights, as (C, R, k); and what the clock adds to the
-    Jacobian (C, R, d) of the first of those."""
+def _latent(rows: BlockRows, x: Floats, features: Floats, xp: ModuleType) -> tuple[Any, ...]:
+    """From features and any slopes of theirs, (C, subjects, 1 + k, n + L): the latent mean (C, R)
+    and its slopes (C, R, k), and the same of the process's variance."""
     block, (sets, subjects, depth, _) = rows.block, features.shape
-    z = by_clock = 0.0
-    if len(block.weights) > block.moving:
+    if (grid := block.grid) is None:
         flat = rows.contract(features.transpose(0, 2, 1, 3).reshape(sets * depth, subjects, -1))
         z = flat.reshape(sets, depth, -1).transpose(0, 2, 1)
-    if (grid := block.grid) is not None:
-        where = xp.asarray(grid.times)[rows.position], x[:, rows.owner], xp
-        index, weights, slopes = grid.stencil(grid.clock.read(*where), xp)
-        table = features @ block.weights[: block.moving].T
-        near = table[np.arange(sets)[:, None, None], rows.owner[:, None], :, index]
-        z = z + (near * weights[..., None]).sum(axis=2)
-        by_clock = (near[..., 0] * slopes).sum(axis=-1)[..., None] * grid.clock.jacobian(*where)
-    return z, by_clock
+        return z[..., 0], z[..., 1:], rows.variance, 0.0
+    where = xp.asarray(grid.times)[rows.position], x[:, rows.owner], xp
+    index, weights, slopes = grid.stencil(grid.clock.read(*where), xp)
+    table = features @ block.weights.T
+    near = table[np.arange(sets)[:, None, None], rows.owner[:, None], :, index]
+    z, sds = (near * weights[..., None]).sum(axis=2), xp.sqrt(block.variance)[index]
+    sd, moved = (sds * weights).sum(axis=-1), grid.clock.jacobian(*where)[..., : depth - 1]
+    rise, widening = ((part * slopes).sum(axis=-1)[..., None] for part in (near[..., 0], sds))
+    return z[..., 0], z[..., 1:] + rise * moved, sd**2, 2.0 * sd[..., None] * widening * moved
 
 
 def block_moments(
-    rows: BlockRows, x: Floats, variance: bool, jacobian: bool, xp: ModuleType = np
+    rows: BlockRows, x: Floats, variance: bool, jacobian: bool, xp: ModuleType = np, prior: bool = False
 ) -> list[Floats | None]:
-    """The four `Moments` at one block's rows, or None where not asked. `x` is (C, subjects, d)."""
+    """The four `Moments` at one block's rows, or None where not asked. `x` is (C, subjects, d).
+
+    The `prior` variance is the process's own, before the runs explain any of it.
+    """
     block, hyper = rows.block, rows.block.hyper
     sets, subjects, _ = x.shape
     u = block.scaled(x)
     r2 = rows.squared_distances(u)
     k = correlation(hyper.kernel, r2, xp)
-    features = xp.concatenate([k, basis(hyper.degree, u, xp)], axis=-1)
-    z, dz = _latent(rows, x, features[:, :, None], xp)
-    z = z[..., 0]
+    features = xp.concatenate([k, basis(hyper.degree, u, xp)], axis=-1)[:, :, None]
+    if jacobian:
+        rate = decay(hyper.kernel, r2, k, xp)[:, :, None]
+        dk = hyper.metric @ (block.points.T - u[..., None]) * rate
+        slopes = xp.concatenate([dk, hyper.metric @ basis_jacobian(hyper.degree, u, xp)], axis=-1)
+        features = xp.concatenate([features, slopes], axis=2)
+    z, dz, process, dprocess = _latent(rows, x, features, xp)
     mean = from_latent(z, hyper.warp, xp)
     stretch2 = squared_stretch(mean, hyper.warp)
-    results: list[Floats | None] = [mean, None, None, None]
-
-    variance = variance and block.whitener.size > 0
-    if variance:
-        white = k.reshape(sets * subjects, -1) @ block.whitener.T
-        remaining = (1.0 - xp.einsum("ak,ak->a", white, white)).reshape(sets, subjects)
-        latent_variance = xp.maximum(remaining, 0.0)[:, rows.owner] * rows.variance
-        results[1] = latent_variance * stretch2
-    if not jacobian:
-        return results
-
-    dk = hyper.metric @ (block.points.T - u[..., None]) * decay(hyper.kernel, r2, k, xp)[:, :, None]
-    features = xp.concatenate([dk, hyper.metric @ basis_jacobian(hyper.degree, u, xp)], axis=-1)
-    dz = dz + _latent(rows, x, features, xp)[0]
     slope = xp.sqrt(stretch2) * (xp.abs(hyper.warp * z) < LARGEST_EXPONENT)
     dmean = dz * slope[..., None]
-    results[2] = dmean
-    if variance:
+    results: list[Floats | None] = [mean, None, dmean if jacobian else None, None]
+    if not variance or not block.whitener.size:
+        return results
+
+    white = k.reshape(sets * subjects, -1) @ block.whitener.T * (not prior)
+    remaining = (1.0 - xp.einsum("ak,ak->a", white, white)).reshape(sets, subjects)
+    share = xp.maximum(remaining, 0.0)[:, rows.owner]
+    results[1] = share * process * stretch2
+    if jacobian:
         solved = (white @ block.whitener).reshape(sets, subjects, -1)
-        dremaining = -2.0 * xp.einsum("csak,csk->csa", dk, solved)
-        dremaining = (dremaining * (remaining > 0)[..., None])[:, rows.owner]
-        through_mean = 2.0 * hyper.warp * (hyper.warp * mean) * latent_variance
-        results[3] = (
-            dremaining * (rows.variance * stretch2)[..., None] + through_mean[..., None] * dmean
-        )
+        dremaining = -2.0 * xp.einsum("csak,csk->csa", dk, solved) * (remaining > 0)[..., None]
+        latent = dremaining[:, rows.owner] * process[..., None] + share[..., None] * dprocess
+        through_mean = 2.0 * hyper.warp * (hyper.warp * mean) * share * process
+        results[3] = latent * stretch2[..., None] + through_mean[..., None] * dmean
     return results
 
 
@@ -139,14 +137,6 @@ class Bank:
         for b, block in enumerate(blocks):
             self.block_of[block.columns] = b
             self.position[block.columns] = np.arange(len(block.columns))
-
-    @cached_property
-    def process_variance(self) -> Floats:
-        """By column."""
-        values = np.empty(len(self.block_of))
-        for block in self.blocks:
-            values[block.columns] = block.variance
-        return values
 
     @cached_property
     def warp(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
@@ -39,13 +39,16 @@ class Table(NamedTuple):
     values: Floats  # (n, S); past its end, a run repeats its last value
     reach: Integers  # (n,): how many of them each run has
     y: Floats  # (n, T): the runs at the block's columns, with NaN past their ends
-    grid: Grid | None  # without one, `values` are at those columns too
+    importance: Floats  # like `values`
+    grid: Grid | None = None  # without one, `values` are at those columns too
+    coarseness: Floats | None = None  # (S,): the mean square error of interpolation on it
 
     @classmethod
-    def of(cls, y: Floats) -> "Table":
+    def of(cls, y: Floats, importance: Floats | None = None) -> "Table":
         reach = np.count_nonzero(~np.isnan(y), axis=1)
         last = y[np.arange(len(y)), np.maximum(reach - 1, 0), None]
-        return cls(np.where(np.isnan(y), np.nan_to_num(last), y), reach, y, None)
+        values = np.where(np.isnan(y), np.nan_to_num(last), y)
+        return cls(values, reach, y, np.ones(y.shape) if importance is None else importance)
 
     def by_reach(self, fewest: int) -> tuple[Integers, Integers]:
         """An order of the runs, and how many of the first have each value; at least `fewest`."""
@@ -60,8 +63,8 @@ class Block:
     m_D(x) = weights . [k(u, points), H(u)]
     C_D(x, x') = variance (k(u, u') - k(u, points) K^-1 k(points, u')),  K^-1 = whitener' whitener
 
-    With a grid, the first S rows of `weights` give the curve at its readings. Any further rows are
-    the columns' own, and are added.
+    With a grid, `weights` and `variance` are by reading, and a column's mean and standard deviation
+    are interpolated from those.
     """
 
     hyper: Hyperparameters
@@ -75,10 +78,6 @@ class Block:
     grid: Grid | None = None
     missed: Floats | None = None  # (n, T): the errors of `left_out`, if `weights` do not tell them
 
-    @property
-    def moving(self) -> int:
-        return 0 if self.grid is None else len(self.grid.readings)
-
     def scaled(self, x: Floats) -> Floats:
         return (x - self.centre) @ self.hyper.metric
 
@@ -86,12 +85,22 @@ class Block:
         """(m, n): the prior correlation of `x` with the runs."""
         return correlation(self.hyper.kernel, cdist(self.scaled(x), self.points, "sqeuclidean"))
 
-    def latent_mean(self, x: Floats, among: Integers | slice = slice(None)) -> Floats:
-        """(m, T), or at some positions `among` its columns."""
+    def latent(self, x: Floats, among: Any = slice(None)) -> list[Floats]:
+        """The mean and the process's variance, (m, T) or at positions `among` its columns, which
+        may be (m, K)."""
         features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
+        if self.grid is not None:
+            mean, sd = self.grid.curves(x, among, features @ self.weights.T, np.sqrt(self.variance))
+            return [mean, sd**2]
+        weights = self.weights[among]
+        mean = features @ weights.T if weights.ndim == 2 else (weights @ features[..., None])[..., 0]
+        return [mean, np.broadcast_to(self.variance[among], mean.shape)]
+
+    def process(self, x: Floats) -> Floats:
+        """The process's variance, which broadcasts to (m, T)."""
         if self.grid is None:
-            return features @ self.weights[among].T
-        return self.grid.curves(features @ self.weights.T, x, among)
+            return self.variance
+        return self.grid.curves(x, slice(None), np.sqrt(self.variance))[0] ** 2
 
     def predict(self, x: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (m, T), on the output's own scale."""
@@ -99,10 +108,10 @@ class Block:
         # With the runs on the first axis, BLAS transposes nothing.
         k = correlation(hyper.kernel, cdist(self.points, u, "sqeuclidean"))
         z = (self.weights[:, :n] @ k).T + basis(hyper.degree, u) @ self.weights[:, n:].T
-        z = z if self.grid is None else self.grid.curves(z, x)
+        z = z if self.grid is None else self.grid.curves(x, slice(None), z)[0]
         mean, white = from_latent(z, hyper.warp), self.whitener @ k
         remaining = np.maximum(1.0 - np.einsum("ka,ka->a", white, white), 0.0)
-        return mean, remaining[:, None] * self.variance * squared_stretch(mean, hyper.warp)
+        return mean, remaining[:, None] * self.process(x) * squared_stretch(mean, hyper.warp)
 
     def remaining(self, x: Floats) -> Floats:
         """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""
@@ -148,12 +157,15 @@ class Block:
         precision = _precision(self.whitener, trend_span(self.hyper.degree, self.points))
         return self.weights[:, : len(self.points)].T / precision[:, None], remaining
 
-    def leave_one_out(self, y: Floats) -> tuple[Floats, Floats]:
-        """The left-out mean and variance of its runs' outputs `y` (n, T), on their own scale."""
-        error, remaining = self.left_out
-        warp = self.hyper.warp
-        mean = from_latent(to_latent(y, warp) - error, warp)
-        return mean, remaining[:, None] * self.variance * squared_stretch(mean, warp)
+    def left_out_mean(self, y: Floats) -> Floats:
+        """From its runs' outputs `y` (n, T), on their own scale."""
+        return from_latent(to_latent(y, self.hyper.warp) - self.left_out[0], self.hyper.warp)
+
+    def leave_one_out(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """That mean, and its variance."""
+        mean = self.left_out_mean(y)
+        variance = self.left_out[1][:, None] * self.process(x)
+        return mean, variance * squared_stretch(mean, self.hyper.warp)
 
 
 def trend_span(degree: int, u: Floats) -> Floats:
@@ -225,8 +237,7 @@ def condition(
     precision = (partial[counts - 1] * _precision(white, span) / partial[-1]).T
     others = np.hstack([k, basis(hyper.degree, u)]) @ block.weights.T
     others = np.where(present, z - alpha / np.where(present, precision, 1.0), others)
-    others = others if table.grid is None else table.grid.curves(others, x)
-    missed = to_latent(table.y[order], hyper.warp) - others
-    seen, missed = np.maximum((~np.isnan(missed)).sum(axis=0), 1), np.nan_to_num(missed)
-    variance = block.variance if table.grid is None else partial[-1] @ missed**2 / seen
-    return replace(block, missed=missed, variance=variance)
+    if table.grid is not None:
+        [others] = table.grid.curves(x, slice(None), others)
+        block = replace(block, variance=block.variance + table.coarseness * np.median(partial[-1]))
+    return replace(block, missed=to_latent(table.y[order], hyper.warp) - others)

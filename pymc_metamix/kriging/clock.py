@@ -3,7 +3,7 @@
 A lag, a peak or a wave that shifts with the inputs is, at a fixed time, a kink or a wave in the
 inputs, which kriging learns slowly. So the curves are kriged at fixed readings
 
-    s = tau exp(-(r_0 + r_1 g + r_2 g^2)),   tau = t - origin - delay,
+    s = tau exp(-g (r_1 + r_2 g)),   tau = (t - origin - delay) exp(-r_0),
     g = (tau - knee) / (tau + knee) for tau > 0, and -1 before,
 
 where the delay and the rates r depend on the inputs. A prediction reads the clock, and
@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.kriging.arithmetic import exp, native
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
 from pymc_metamix.kriging.trends import basis, basis_jacobian
 
@@ -40,6 +41,7 @@ class Clock:
     degree: int
     stretch: Floats  # (RATES, L): the rates' coefficients on the trend's basis at x - centre
     delay: Floats  # (2, d): the delay's on x and on exp(x), since an input may be a logarithm
+    anchored: bool = False  # an input is the time at which it reads `knee`, so r_0 is settled
 
     def setting(self, x: Floats, xp: ModuleType = np) -> tuple[Floats, Floats]:
         """At `x` (..., d): the time (...) at which it reads zero, and its rates (..., RATES)."""
@@ -50,37 +52,52 @@ class Clock:
     def read(self, t: Floats, x: Floats, xp: ModuleType = np) -> Floats:
         """`t` broadcasts against the leading axes of `x`."""
         start, rates = self.setting(x, xp)
-        return (t - start) * xp.exp(-self._exponent(t - start, rates, xp)[0])
+        since = (t - start) * xp.exp(-rates[..., 0])
+        return since * xp.exp(-self._bend(since, rates, xp)[0])
 
     def jacobian(self, t: Floats, x: Floats, xp: ModuleType = np) -> Floats:
         """(..., d): the derivatives of `read`."""
         start, rates = self.setting(x, xp)
-        exponent, pace, powers = self._exponent(t - start, rates, xp)
-        by_rate = (t - start)[..., None] * powers * (xp.abs(rates) < LARGEST_RATE)
+        slow = xp.exp(-rates[..., 0])
+        since = (t - start) * slow
+        bend, pace, g = self._bend(since, rates, xp)
+        by_rate = since[..., None] * xp.stack([pace, g, g * g], -1) * (abs(rates) < LARGEST_RATE)
         slopes = basis_jacobian(self.degree, x - self.centre, xp) @ self.stretch.T
         later = self.delay[0] + self.delay[1] * _exp(x, xp) * (x < LARGEST_EXPONENT)
-        total = pace[..., None] * later + (slopes * by_rate[..., None, :]).sum(axis=-1)
-        return -xp.exp(-exponent)[..., None] * total
+        total = (pace * slow)[..., None] * later + (slopes * by_rate[..., None, :]).sum(axis=-1)
+        return -xp.exp(-bend)[..., None] * total
 
     def times(self, s: Floats, x: Floats) -> tuple[Floats, Floats]:
         """When it reads `s` (S,) at `x` (n, d): (n, S), and the derivatives in the rates."""
-        start, rates = self.setting(x[:, None])
-        exponent = np.zeros((len(x), len(s)))
-        for _ in range(12):  # Newton's method, whose steps are bounded where the clock stalls
-            found, pace, powers = self._exponent(s * np.exp(exponent), rates, np)
-            step = np.clip((found - exponent) / np.maximum(pace, 0.2), -2.0, 2.0)
-            exponent += step
-            if np.abs(step).max() < 1e-5:
-                break
-        since = s * np.exp(exponent)
-        return start + since, (since / np.maximum(pace, 0.2))[..., None] * powers
+        start, rates = self.setting(x)
+        found = _invert(np.ascontiguousarray(s), np.ascontiguousarray(rates), self.knee)
+        return start[:, None] + found[..., 0], found
 
-    def _exponent(self, since: Floats, rates: Floats, xp: ModuleType) -> tuple[Floats, ...]:
-        """The exponent, d log s / d log tau, and the powers of g."""
+    def _bend(self, since: Floats, rates: Floats, xp: ModuleType) -> tuple[Floats, ...]:
+        """log(tau / s), d log s / d log tau, and g."""
         g = 1.0 - 2.0 * self.knee / (xp.maximum(since, 0.0) + self.knee)
-        first, second, third = rates[..., 0], rates[..., 1], rates[..., 2]
-        pace = 1.0 - 0.5 * (1.0 - g * g) * (second + 2.0 * third * g)
-        return first + g * (second + g * third), pace, xp.stack([xp.ones_like(g), g, g * g], -1)
+        first, second = rates[..., 1], rates[..., 2]
+        return g * (first + g * second), 1.0 - 0.5 * (1.0 - g * g) * (first + 2.0 * second * g), g
+
+
+@native
+def _invert(s: Any, rates: Any, knee: float) -> Any:
+    """(n, S, RATES), by Newton's method, whose steps are bounded where the clock stalls."""
+    out = np.empty((len(rates), len(s), RATES))
+    for i in range(len(rates)):
+        slow, first, second, bend = exp(rates[i, 0]), rates[i, 1], rates[i, 2], 0.0
+        for k in range(len(s)):
+            for _ in range(12):
+                since = s[k] * exp(bend)
+                g = 1.0 - 2.0 * knee / (max(since, 0.0) + knee)
+                pace = max(1.0 - 0.5 * (1.0 - g * g) * (first + 2.0 * second * g), 0.2)
+                step = min(max((g * (first + g * second) - bend) / pace, -2.0), 2.0)
+                bend += step
+                if abs(step) < 1e-4:
+                    break
+            since = slow * s[k] * exp(bend)
+            out[i, k, 0], out[i, k, 1], out[i, k, 2] = since, since * g / pace, since * g * g / pace
+    return out
 
 
 def _exp(x: Floats, xp: ModuleType) -> Floats:
@@ -105,10 +122,22 @@ class Grid:
         weights, slopes = lagrange(readings[index], inside, xp)
         return index, weights, slopes * (inside == s)[..., None]
 
-    def curves(self, table: Floats, x: Floats, among: Integers | slice = slice(None)) -> Floats:
-        """From values (m, S) at the readings to (m, T), or to some positions `among` the times."""
+    def curves(self, x: Floats, among: Any, *tables: Floats) -> list[Floats]:
+        """From values (m, S) or (S,) at the readings to those at positions `among` the times,
+        which may be (m, K)."""
         index, weights, _ = self.stencil(self.clock.read(self.times[among], x[:, None]))
-        return np.einsum("mtk,mtk->mt", table[np.arange(len(x))[:, None, None], index], weights)
+        flat = index + len(self.readings) * np.arange(len(x))[:, None, None]
+        near = (table.take(index if table.ndim == 1 else flat) for table in tables)
+        return [np.einsum("mtk,mtk->mt", values, weights) for values in near]
+
+    def nearest(self, x: Floats, curves: Floats) -> Floats:
+        """The other way, roughly: (m, T) to (m, S). NaN stands for no value."""
+        out = np.zeros((len(x), len(self.readings)))
+        for row, s, curve in zip(out, self.clock.read(self.times, x[:, None]), curves, strict=True):
+            if (known := ~np.isnan(curve)).any():
+                s = np.maximum.accumulate(s[known])
+                row[:] = curve[known][np.searchsorted(0.5 * (s[1:] + s[:-1]), self.readings)]
+        return out
 
 
 _OTHERS = np.array([[j for j in range(STENCIL) if j != i] for i in range(STENCIL)]).T

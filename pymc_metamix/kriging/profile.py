@@ -16,6 +16,7 @@ LOG_LENGTH_RANGE = (np.log(0.03), np.log(300.0))
 LARGEST_NUGGET = 0.1
 # The prior standard deviation of a shear, which is the tangent of the angle by which an axis turns.
 SHEAR_PRIOR = 1.5
+POWER = 0.4
 
 
 def least_nugget(n: int) -> float:
@@ -55,6 +56,7 @@ class Profile:
     kernel: str
     nugget: float | None
     counts: Integers | None = None  # (T,): how many of the first runs have each column
+    sizes: Floats | None = None  # (T,): what a unit of each column matters
     shears: Floats | None = None  # the unit of each, in the order of `tril_indices`
 
     def metric(self, theta: Floats) -> Floats:
@@ -79,19 +81,26 @@ class Profile:
         factored, reflectors, _, _ = lapack.dgeqrf(white @ self.h)
         q = lapack.dorgqr(factored, reflectors)[0]
         residual = white @ self.z
-        counts, shares = np.full(columns, n), np.ones(n)
-        if self.counts is None or self.counts.min() == n:
+        counts = np.full(columns, n) if self.counts is None else self.counts
+        present = np.arange(n)[:, None] < counts
+        if counts.min() == n:
             residual -= q @ (q.T @ residual)
         else:
-            counts, present = self.counts, np.arange(n)[:, None] < self.counts
             residual = (residual - q @ partial_trends(q, residual, counts)) * present
-            shares = present.mean(axis=1)
         # A column that the trend fits exactly has no say.
         variance = np.einsum("kj,kj->j", residual, residual) / counts + 1e-18
-        value = 0.5 * (counts * np.log(variance)).mean() - shares @ np.log(white.diagonal())
+        # By column, the mean logarithm of a run's variance given the runs before it.
+        doubt = np.log(variance) - 2.0 * np.cumsum(np.log(white.diagonal()))[counts - 1] / counts
+        value, say = 0.5 * n * doubt.mean(), np.full(columns, 1.0 / columns)
+        if self.sizes is not None:
+            doubt += 2.0 * np.log(self.sizes)
+            say = counts * np.exp(POWER * (doubt - doubt.max()))
+            value = 0.5 * n * (doubt.max() + np.log(say.sum() / counts.sum()) / POWER)
+            say /= say.sum()
+        say *= n / counts
 
-        # d value = tr(W dK) / 2, with W = K^-1 - mean_j(alpha_j alpha_j' / sigma_j^2).
-        alpha = white.T @ (residual / np.sqrt(columns * variance))
+        # d value = tr(W dK) / 2, with W = sum_j say_j (K_j^-1 - alpha_j alpha_j' / sigma_j^2).
+        alpha, shares = white.T @ (residual * np.sqrt(say / variance)), present @ say
         white *= np.sqrt(shares)[:, None]
         w = white.T @ white - alpha @ alpha.T
         by_nugget = [0.5 * nugget * w.trace()] if self.nugget is None else []

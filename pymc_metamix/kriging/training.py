@@ -18,7 +18,7 @@ from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training_set import Runs
-from pymc_metamix.kriging.transforms import to_latent
+from pymc_metamix.kriging.transforms import squared_stretch, to_latent
 from pymc_metamix.progress import tick
 from pymc_metamix.threads import one_blas_thread
 
@@ -37,6 +37,7 @@ KERNEL_GAIN = 1.5
 # In the design's standard deviations. A few runs can favour a length this short by chance, and it
 # stays a local maximum, and an overconfident one, when more come in. So it is never the only start.
 SHORT = 0.7
+NOISY = True
 TURN_GAIN, CLOCK_GAIN, HOPELESS, JUDGE = 0.85, 0.7, 3.0, 4.0
 
 
@@ -100,7 +101,7 @@ def _errors(runs: Runs, block: Block) -> Floats:
     y = runs.y[:, block.columns]
     errors, order = np.empty_like(y), np.argsort(runs.index)
     rows = order[np.searchsorted(runs.index, block.runs, sorter=order)]
-    errors[rows] = block.leave_one_out(y[rows])[0] - y[rows]
+    errors[rows] = block.left_out_mean(y[rows]) - y[rows]
     return np.nan_to_num(errors, posinf=1e150, neginf=-1e150) * runs.importance[:, block.columns]
 
 
@@ -264,6 +265,7 @@ def _fit(
     noisy: bool,
 ) -> _Candidate:
     """Maximum likelihood, from `hyper`'s length-scales times each of `factors`."""
+    noisy |= hyper.clock is not None and recipe.nugget is None and NOISY
     spread, columns_tried = runs.spread, _spaced(columns)
     if recipe.lengthscales is not None:
         hyper = replace(hyper, lengths=np.broadcast_to(recipe.lengthscales, spread.shape).copy())
@@ -284,9 +286,11 @@ def _fit(
     x = (runs.x[order] - runs.x[0]) / spread
     x -= x.mean(axis=0)
     z = z[:, used] - z[:, used].mean(axis=0)
-    z /= np.maximum(np.abs(z).max(axis=0), np.finfo(float).tiny)
+    sizes = np.maximum(np.abs(z).max(axis=0), np.finfo(float).tiny)
+    cost = known.importance[:, used] * np.sqrt(squared_stretch(known.values[:, used], hyper.warp))
+    z, sizes = z / sizes, sizes * cost.mean(axis=0)
     profile = Profile(
-        x, trend_span(hyper.degree, x), z, hyper.kernel, None if noisy else hyper.nugget, counts[used]
+        x, trend_span(hyper.degree, x), z, hyper.kernel, None if noisy else hyper.nugget, counts[used], sizes / (sizes.max() or 1.0) + 1e-12
     )
     theta = np.log(hyper.lengths / spread)
     if recipe.lengthscales is not None and noisy:

@@ -15,7 +15,7 @@ from pymc_metamix.ops.packing import HEADER, ROW
 @inner
 def read_grid(packed: Any, b: int) -> Any:
     """Block b's clock and grid, with no readings if it has none."""
-    row = HEADER + 4 * int(packed[3]) + ROW * b
+    row = HEADER + 3 * int(packed[3]) + 2 * int(packed[4]) + ROW * b
     size, at, degree = int(packed[row + 8]), int(packed[row + 9]), int(packed[row + 10])
     on = int(size > 0)
     d, columns = on * int(packed[4]), on * int(packed[row + 3])
@@ -61,52 +61,74 @@ def _set(grid: Any, x: Any, along: Any, work: Any, setting: Any) -> None:
 
 
 @inner
-def add_moving(
+def _lagrange(nodes: Any, k: int, s: float) -> Any:
+    """The weights of the four nodes from `k` on, and their slopes."""
+    n0, n1, n2, n3 = nodes[k], nodes[k + 1], nodes[k + 2], nodes[k + 3]
+    e0, e1, e2, e3 = s - n0, s - n1, s - n2, s - n3
+    c0, c1 = -(n2 - n1) * (n3 - n1) * (n3 - n2), (n2 - n0) * (n3 - n0) * (n3 - n2)
+    c2, c3 = -(n1 - n0) * (n3 - n0) * (n3 - n1), (n1 - n0) * (n2 - n0) * (n2 - n1)
+    scale, early, late = 1.0 / (c3 * (n3 - n0) * (n3 - n1) * (n3 - n2)), e0 * e1, e2 * e3
+    c0, c1, c2, c3 = c0 * scale, c1 * scale, c2 * scale, c3 * scale
+    return (c0 * e1 * late, c1 * e0 * late, c2 * early * e3, c3 * early * e2), (
+        c0 * (late + e1 * (e2 + e3)),
+        c1 * (late + e0 * (e2 + e3)),
+        c2 * (early + e3 * (e0 + e1)),
+        c3 * (early + e2 * (e0 + e1)),
+    )
+
+
+@inner
+def _sum(w: Any, values: Any, k: int) -> float:
+    return w[0] * values[k] + w[1] * values[k + 1] + w[2] * values[k + 2] + w[3] * values[k + 3]
+
+
+@inner
+def read_off(
     features: Any,
     weights: Any,
+    sds: Any,
+    shares: Any,
     grid: Any,
     x: Any,
     along: Any,
     tile: Any,
     rows: Any,
-    mean: Any,
-    dmean: Any,
+    outputs: Any,
 ) -> None:
+    """The latent moments of a tile's rows. `shares` are from `loops._remaining`."""
     (in_set, owner), (first, after, position), (m, depth, width) = tile, rows, features.shape
-    knee, times, readings, starts = grid[1][1], grid[5], grid[6], grid[7]
-    table, last = np.dot(features.reshape(m * depth, width), weights.T), len(starts) - 1
+    (mean, var, dmean, dvar), knee, (times, readings, starts) = outputs, grid[1][1], grid[5:]
+    size, last, variance = len(readings), len(starts) - 1, var.shape[1] > 0
+    table = np.dot(features.reshape(m * depth, width), weights.T).reshape(m * depth * size)
     work = np.empty(x.shape[2]), np.empty(x.shape[2]), np.empty(grid[4].shape[1])
     setting = np.empty((depth, 1 + RATES))
     for i in range(m):
         _set(grid, x[in_set[i], owner[i]], along, work, setting)
-        start, r0, r1, r2 = setting[0, 0], setting[0, 1], setting[0, 2], setting[0, 3]
-        r, c, at, z = first[owner[i]], in_set[i], last, table[i * depth]
+        start, slow, r1, r2 = setting[0, 0], exp(-setting[0, 1]), setting[0, 2], setting[0, 3]
+        r, c, at = first[owner[i]], in_set[i], 0
         while r >= 0:
-            since = times[position[r]] - start
+            since = (times[position[r]] - start) * slow
             g = 1.0 - 2.0 * knee / (max(since, 0.0) + knee)
-            slow = exp(-(r0 + g * (r1 + g * r2)))
-            s = min(max(since * slow, readings[0]), readings[-1])
+            bend = exp(-g * (r1 + g * r2))
+            s = min(max(since * bend, readings[0]), readings[size - 1])
             # A subject's rows are mostly in the order of their times.
             while at > 0 and s < readings[at]:
                 at -= 1
             while at < last and s >= readings[at + 1]:
                 at += 1
             k = int(starts[at])
-            e0, e1, e2, e3 = s - readings[k], s - readings[k + 1], s - readings[k + 2], s - readings[k + 3]
-            d01, d02, d03 = readings[k + 1] - readings[k], readings[k + 2] - readings[k], readings[k + 3] - readings[k]
-            d12, d13, d23 = readings[k + 2] - readings[k + 1], readings[k + 3] - readings[k + 1], readings[k + 3] - readings[k + 2]
-            scale = 1.0 / (d01 * d02 * d03 * d12 * d13 * d23)
-            c0, c1, c2, c3 = -d12 * d13 * d23 * scale, d02 * d03 * d23 * scale, -d01 * d03 * d13 * scale, d01 * d02 * d12 * scale
-            w0, w1, w2, w3 = c0 * e1 * e2 * e3, c1 * e0 * e2 * e3, c2 * e0 * e1 * e3, c3 * e0 * e1 * e2
-            mean[c, r] += w0 * z[k] + w1 * z[k + 1] + w2 * z[k + 2] + w3 * z[k + 3]
+            (w, dw), here = _lagrange(readings, k, s), i * depth * size + k
+            mean[c, r], sd = _sum(w, table, here), _sum(w, sds, k)
+            if variance:
+                var[c, r] = sd * sd * shares[i, 0]
             if depth > 1:
-                rise = c0 * z[k] * (e1 * e2 + (e1 + e2) * e3) + c1 * z[k + 1] * (e0 * e2 + (e0 + e2) * e3)
-                rise += c2 * z[k + 2] * (e0 * e1 + (e0 + e1) * e3) + c3 * z[k + 3] * (e0 * e1 + (e0 + e1) * e2)
-                rise *= slow * (s == since * slow)
+                rise, widening = _sum(dw, table, here), 2.0 * _sum(dw, sds, k) * shares[i, 0]
                 pace = 1.0 - 0.5 * (1.0 - g * g) * (r1 + 2.0 * r2 * g)
+                bend *= s == since * bend
                 for a in range(1, depth):
-                    dz, by = table[i * depth + a], setting[a]
-                    later = pace * by[0] + since * (by[1] + g * (by[2] + g * by[3]))
-                    own = w0 * dz[k] + w1 * dz[k + 1] + w2 * dz[k + 2] + w3 * dz[k + 3]
-                    dmean[c, r, a - 1] += own - rise * later
+                    later = pace * (slow * setting[a, 0] + since * setting[a, 1])
+                    moved = -bend * (later + since * g * (setting[a, 2] + g * setting[a, 3]))
+                    dmean[c, r, a - 1] = _sum(w, table, here + a * size) + rise * moved
+                    if variance:
+                        dvar[c, r, a - 1] = sd * (sd * shares[i, a] + widening * moved)
             r = after[r]

@@ -32,9 +32,9 @@ class _TracedRows:
 
     def __init__(self, block: Block, subject: Any, position: Any) -> None:
         self.block, self.owner, self.position = block, subject, position
-        if len(block.weights) > block.moving:
-            self.weights = jnp.asarray(block.weights[block.moving :])[position]
-        self.variance = jnp.asarray(block.variance)[position]
+        if block.grid is None:
+            self.weights = jnp.asarray(block.weights)[position]
+            self.variance = jnp.asarray(block.variance)[position]
 
     def contract(self, features: Any) -> Any:
         return jnp.einsum("brk,rk->br", features[:, self.owner], self.weights)
@@ -43,7 +43,7 @@ class _TracedRows:
         return ((u[..., None, :] - self.block.points) ** 2).sum(axis=-1)
 
 
-def _all_moments(bank: Bank, x: Any, subject: Any, column: Any, variance: bool) -> list[Any]:
+def _all_moments(bank: Bank, x: Any, subject: Any, column: Any, op: KrigingMoments) -> list[Any]:
     block_of, position = jnp.asarray(bank.block_of)[column], jnp.asarray(bank.position)[column]
     sets = x.reshape(-1, *x.shape[-2:])
     rows = (len(sets), len(subject))
@@ -51,7 +51,7 @@ def _all_moments(bank: Bank, x: Any, subject: Any, column: Any, variance: bool) 
     for b, block in enumerate(bank.blocks):
         mine = block_of == b
         traced: Any = _TracedRows(block, subject, jnp.where(mine, position, 0))
-        for i, part in enumerate(block_moments(traced, sets, variance, True, jnp)):
+        for i, part in enumerate(block_moments(traced, sets, op.variance, True, jnp, op.prior)):
             if part is not None:
                 whole[i] = jnp.where(mine if i < 2 else mine[:, None], part, whole[i])
     # JAX cannot raise, and would clamp a bad index in silence.
@@ -66,18 +66,18 @@ def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> Any:
     bank = _bank(node)
 
     def kriging_moments(x: Any, subject: Any, column: Any, packed: Any) -> Any:
-        outputs = _all_moments(bank, x, subject, column, op.variance)
+        outputs = _all_moments(bank, x, subject, column, op)
         return [outputs[i] for i in op.kept]
 
     # Automatic differentiation of a Matern kernel's square root gives NaN at a design point.
     @jax.custom_jvp
     def values(x: Any, subject: Any, column: Any) -> list[Any]:
-        return _all_moments(bank, x, subject, column, op.variance)[:2]
+        return _all_moments(bank, x, subject, column, op)[:2]
 
     @values.defjvp
     def _(primals: Any, tangents: Any) -> Any:
         x, subject, column = primals
-        outputs = _all_moments(bank, x, subject, column, op.variance)
+        outputs = _all_moments(bank, x, subject, column, op)
         moved = tangents[0][..., subject, :]
         return outputs[:2], [(jacobian * moved).sum(axis=-1) for jacobian in outputs[2:]]
 

@@ -9,7 +9,7 @@ from pymc_metamix.kriging.arithmetic import copy, dot, exp, inner, native, times
 from pymc_metamix.kriging.kernels import correlate_in_place
 from pymc_metamix.kriging.transforms import LARGEST_EXPONENT
 from pymc_metamix.kriging.trends import fill_basis
-from pymc_metamix.ops.clock_loops import add_moving, read_grid
+from pymc_metamix.ops.clock_loops import read_grid, read_off
 from pymc_metamix.ops.packing import HEADER, ROW
 
 # Points per matrix product: enough for BLAS, few enough to stay in the processor's cache.
@@ -25,13 +25,8 @@ FEWEST_ROWS = 16
 @inner
 def read_block(packed: Any, b: int) -> Any:
     d = int(packed[4])
-    row = HEADER + 4 * int(packed[3]) + ROW * b
-    at, n, trend, columns = (
-        int(packed[row]),
-        int(packed[row + 1]),
-        int(packed[row + 2]),
-        int(packed[row + 3]),
-    )
+    row = HEADER + 3 * int(packed[3]) + 2 * d + ROW * b
+    at, n, trend = int(packed[row]), int(packed[row + 1]), int(packed[row + 2])
     white, rows = int(packed[row + 6]), int(packed[row + 7])
     points = at + d + d * d
     whitener = points + d * n
@@ -43,7 +38,7 @@ def read_block(packed: Any, b: int) -> Any:
         packed[points:whitener].reshape(d, n),
         packed[whitener:weights].reshape(white, white),
         packed[weights:variance].reshape(rows, n + trend),
-        packed[variance : variance + columns],
+        packed[variance : variance + rows],
         int(packed[row + 4]),
         int(packed[row + 5]),
     )
@@ -168,39 +163,25 @@ def _means(
 
 
 @inner
-def _variances(
-    features: Any,
-    whitener: Any,
-    process: Any,
-    tile: Any,
-    rows: Any,
-    var: Any,
-    dvar: Any,
-) -> None:
-    """The whitener may be of the first few runs only, or of none."""
-    (in_set, owner), (first, after, position) = tile, rows
-    (m, depth, _), n = features.shape, len(whitener)
-    white, remaining, slope = np.empty((m, n)), np.zeros(m), np.empty(depth - 1)
+def _remaining(features: Any, whitener: Any, prior: bool, out: Any) -> None:
+    """Fill `out` (m, depth): the share of the process's variance that is left, and its slopes.
+
+    The whitener may be of the first few runs only, or of none, which leaves nothing.
+    """
+    (m, depth, _), n = features.shape, len(whitener) * (not prior)
+    white = np.empty((m, n))
     for i in range(m):
         copy(features[i, 0, :n], white[i])
     if n:
         times_triangle(white, whitener, True)
-        for i in range(m):
-            explained = dot(white[i], white[i])
-            remaining[i] = 0.0 if explained > 1.0 else 1.0 - explained
-        if depth > 1:
-            times_triangle(white, whitener, False)
     for i in range(m):
-        for a in range(depth - 1):
-            slope[a] = (
-                -2.0 * dot(white[i], features[i, 1 + a]) if remaining[i] else 0.0
-            )
-        r = first[owner[i]]
-        while r >= 0:
-            var[in_set[i], r] = process[position[r]] * remaining[i]
-            for a in range(depth - 1):
-                dvar[in_set[i], r, a] = process[position[r]] * slope[a]
-            r = after[r]
+        explained = dot(white[i], white[i])
+        out[i, 0] = 0.0 if explained > 1.0 or not len(whitener) else 1.0 - explained
+    if n and depth > 1:
+        times_triangle(white, whitener, False)
+    for i in range(m):
+        for a in range(1, depth):
+            out[i, a] = -2.0 * dot(white[i], features[i, a]) if out[i, 0] else 0.0
 
 
 @inner
@@ -226,15 +207,28 @@ def _unwarp(warp: Any, mean: Any, var: Any, dmean: Any, dvar: Any) -> None:
             var[c, r] *= abs(stretch2[r])
 
 
+@inner
+def _confine(x: Any, limits: Any) -> bool:
+    """In place. Whether any input was beyond its limits."""
+    d, beyond = x.shape[1], False
+    for i in range(len(x)):
+        for a in range(d):
+            if x[i, a] < limits[a] or x[i, a] > limits[d + a]:
+                x[i, a], beyond = limits[a] if x[i, a] < limits[a] else limits[d + a], True
+    return beyond
+
+
 @native
-def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, along: Any) -> Any:
+def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, prior: bool, along: Any) -> Any:
     """The Jacobians are in the inputs `along`, which may be none."""
     (sets, subjects, d), jacobian = x.shape, len(along) > 0
     size, blocks, columns = len(subject), int(packed[2]), int(packed[3])
     if len(column) != size or d != packed[4]:
         raise ValueError("subject and time differ in length, or x has the wrong number of inputs")
-    mean, var = np.zeros((sets, size)), np.empty((sets, size * variance))
-    dmean = np.zeros((sets, size * jacobian, len(along)))
+    given, x, limits = x, x.copy(), HEADER + 3 * columns
+    confined = _confine(x.reshape(sets * subjects, d), packed[limits : limits + 2 * d])
+    mean, var = np.empty((sets, size)), np.empty((sets, size * variance))
+    dmean = np.empty((sets, size * jacobian, len(along)))
     dvar = np.empty((sets, size * (variance and jacobian), len(along)))
 
     # Linked lists of rows: first by block, then within a block by subject.
@@ -249,10 +243,11 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
         if not (0 <= subject[r] < subjects and 0 <= column[r] < columns):
             raise IndexError("A subject index is negative, or beyond the last subject")
         at = HEADER + column[r]
-        b, position[r], warp[r] = int(packed[at]), packed[at + columns], packed[at + 3 * columns]
+        b, position[r], warp[r] = int(packed[at]), packed[at + columns], packed[at + 2 * columns]
         after[r], head[b] = head[b], r
         warped |= warp[r] != 0
 
+    outputs = mean, var, dmean, dvar
     in_set, owner = np.empty(TILE, np.int64), np.empty(TILE, np.int64)
     for b in range(blocks):
         count, r = 0, head[b]
@@ -274,6 +269,7 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
         most, c, member = min(TILE // (1 + jacobian), count * sets), 0, 0
         u, k, decay = np.empty((most, d)), np.empty((most, n)), np.empty((most * jacobian, n))
         features = np.empty((most, 1 + len(along), weights.shape[1]))
+        shares, sds = np.empty((most, 1 + len(along))), np.sqrt(process[:moving])
 
         for start in range(0, count * sets, max(most, 1)):
             m = min(most, count * sets - start)
@@ -284,17 +280,31 @@ def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, alon
             correlate(kernel, u[:m], points, k[:m], decay[:m])
             _features(degree, u[:m], k, decay, ways, ahead, features)
             tile = in_set[:m], owner[:m]
-            if len(weights) > moving:
-                _means(features[:m], weights[moving:], tile, rows, work, mean, dmean)
-            if moving:
-                add_moving(features[:m], weights[:moving], grid, x, along, tile, rows, mean, dmean)
             if variance:
-                _variances(features[:m], whitener, process, tile, rows, var, dvar)
+                _remaining(features[:m], whitener, prior, shares)
+            if moving:
+                read_off(features[:m], weights, sds, shares, grid, x, along, tile, rows, outputs)
+                continue
+            _means(features[:m], weights, tile, rows, work, mean, dmean)
+            for i in range(m * variance):
+                r = first[owner[i]]
+                while r >= 0:
+                    var[in_set[i], r] = process[position[r]] * shares[i, 0]
+                    for a in range(len(along)):
+                        dvar[in_set[i], r, a] = process[position[r]] * shares[i, 1 + a]
+                    r = after[r]
         for i in range(count):
             first[members[i]] = -1
     if warped:
         _unwarp(warp, mean, var, dmean, dvar)
-    return mean, var, dmean, dvar
+    for c in range(sets * confined):
+        for r in range(size * jacobian):
+            for a in range(len(along)):
+                if x[c, subject[r], along[a]] != given[c, subject[r], along[a]]:
+                    dmean[c, r, a] *= 0.0
+                    if variance:
+                        dvar[c, r, a] *= 0.0
+    return outputs
 
 
 @inner

@@ -24,13 +24,14 @@ class KrigingMoments(KrigingOp):
 
     Row r is column `column[r]` of the packed bank at `x[..., subject[r], :]`. Graphs are built
     with all four outputs, so that every use of one emulator at the same rows merges into one
-    node; compilation then drops the outputs that nothing uses.
+    node; compilation then drops the outputs that nothing uses. The `prior` variance is the
+    process's own, before the runs explain any of it.
     """
 
-    __props__ = ("variance", "jacobian")
+    __props__ = ("variance", "jacobian", "prior")
 
-    def __init__(self, variance: bool = True, jacobian: bool = True) -> None:
-        self.variance, self.jacobian = variance, jacobian
+    def __init__(self, variance: bool = True, jacobian: bool = True, prior: bool = False) -> None:
+        self.variance, self.jacobian, self.prior = variance, jacobian, prior
         # Positions in `Moments` of this Op's outputs.
         self.kept = [i for i, on in enumerate((1, variance, jacobian, variance & jacobian)) if on]
 
@@ -55,7 +56,7 @@ class KrigingMoments(KrigingOp):
         # Numba would compile the loops again for a strided or a read-only array.
         packed = packed if packed.flags.carray else packed.copy()
         arrays = sets.copy(), subject.copy(), column.copy(), packed
-        moments = loops.moments(*arrays, self.variance, along)
+        moments = loops.moments(*arrays, self.variance, self.prior, along)
         return [part.reshape(*x.shape[:-2], *part.shape[1:]) for part in moments]
 
     def expansion(self, node: Apply, inputs: Sequence[Any]) -> Callable[..., Any]:
@@ -100,7 +101,7 @@ class KrigingMoments(KrigingOp):
                 grad_not_implemented(self, 0, x, "The emulator has no second derivative"),
                 *rest,
             ]
-        full = outputs if len(outputs) == 4 else KrigingMoments()(*inputs)
+        full = outputs if len(outputs) == 4 else KrigingMoments(prior=self.prior)(*inputs)
         by_row = pt.add(*(cotangent[..., None] * full[i + 2] for i, cotangent in used.items()))
         return [sum_by_subject(by_row, subject, x), *rest]
 
@@ -135,7 +136,7 @@ def drop_unused_moments(fgraph: Any, node: Apply) -> dict[Any, Any] | None:
     used = {
         i: out for i, out in zip(node.op.kept, node.outputs, strict=True) if fgraph.clients[out]
     }
-    lean = KrigingMoments(variance=bool(used.keys() & {1, 3}), jacobian=bool(used.keys() & {2, 3}))
+    lean = KrigingMoments(bool(used.keys() & {1, 3}), bool(used.keys() & {2, 3}), node.op.prior)
     if lean == node.op:
         return None
     outputs = dict(zip(lean.kept, lean.make_node(*node.inputs).outputs, strict=True))

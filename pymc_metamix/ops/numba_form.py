@@ -43,8 +43,8 @@ def _sets(x: Any) -> Any:
 
 @register_funcify_default_op_cache_key(KrigingMoments)
 def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
-    variance, jacobian = op.variance, op.jacobian
-    moments = _linked(loops.moments, X, INDEX, INDEX, PACKED, boolean, INDEX)
+    variance, jacobian, prior = op.variance, op.jacobian, op.prior
+    moments = _linked(loops.moments, X, INDEX, INDEX, PACKED, boolean, boolean, INDEX)
 
     @numba_njit
     def kriging_moments(x: Any, subject: Any, column: Any, packed: Any) -> Any:
@@ -54,6 +54,7 @@ def _moments(op: KrigingMoments, node: Any, **kwargs: Any) -> tuple[Any, int]:
             np.ascontiguousarray(column),
             np.ascontiguousarray(packed),
             variance,
+            prior,
             np.arange(x.shape[-1] * jacobian),
         )
         rows = (*x.shape[:-2], len(subject))

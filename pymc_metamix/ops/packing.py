@@ -1,7 +1,8 @@
 """A bank of blocks as one flat array, so that a graph takes any emulator as a single input.
 
     header   identity (2), blocks B, columns, inputs d
-    columns  four rows: each column's block, position in it, process variance and warp
+    columns  three rows: each column's block, position in it, and warp
+    limits   (2, d): inputs beyond them are taken to be on them
     table    B rows: offset, n, L, T, kernel, degree, whitener's size, rows of weights,
              readings S, the clock's offset, its degree, warp
     blocks   at each offset: centre, metric, points (d, n), whitener, weights, variance
@@ -30,10 +31,10 @@ ROW = 12
 _unpacked: OrderedDict[tuple[float, float], Bank] = OrderedDict()
 
 
-def pack(bank: Bank, *, lasting: bool = False) -> Floats:
+def pack(bank: Bank, *, lasting: bool = False, region: Floats | None = None) -> Floats:
     """A `lasting` identity follows from the content, and so is the same in every process."""
     d = len(bank.blocks[0].centre)
-    offset = HEADER + 4 * len(bank.block_of) + ROW * len(bank.blocks)
+    offset = HEADER + 3 * len(bank.block_of) + 2 * d + ROW * len(bank.blocks)
     table, data = [], []
     for block in bank.blocks:
         hyper, n = block.hyper, len(block.points)
@@ -46,22 +47,22 @@ def pack(bank: Bank, *, lasting: bool = False) -> Floats:
             arrays += [np.array([clock.origin, clock.knee]), clock.centre, clock.delay]
             arrays += [clock.stretch, grid.times, grid.readings, grid.first]
         sizes = [n, width - n, len(block.columns), kernel, hyper.degree, len(block.whitener), rows]
-        table.append([offset, *sizes, block.moving, end, degree, hyper.warp])
+        table.append([offset, *sizes, 0 if grid is None else rows, end, degree, hyper.warp])
         data += arrays
         offset += sum(array.size for array in arrays)
     header = [0, 0, len(bank.blocks), len(bank.block_of), d]
-    by_column = [bank.block_of, bank.position, bank.process_variance, bank.warp]
-    parts: list[Any] = [header, *by_column, table, *data]
+    by_column = [bank.block_of, bank.position, bank.warp]
+    limits = np.repeat([-np.inf, np.inf], d) if region is None else region.T
+    parts: list[Any] = [header, *by_column, limits, table, *data]
     packed = np.concatenate([np.ravel(part) for part in parts], dtype=np.float64)
     identity = sha256(packed.data).digest() if lasting else os.urandom(12)
     packed[:2] = int.from_bytes(identity[:6]), int.from_bytes(identity[6:12])
     return packed
 
 
-def column_facts(packed: Any, column: Any) -> tuple[Any, Any, Any]:
-    """The block, process variance and warp of some columns, from an array or a tensor."""
-    size, at = packed[3].astype("int64"), HEADER + column
-    return packed[at].astype("int64"), packed[at + 2 * size], packed[at + 3 * size]
+def block_of(packed: Any, column: Any) -> Any:
+    """From an array or a tensor."""
+    return packed[HEADER + column].astype("int64")
 
 
 def unpack(packed: Floats) -> Bank:
@@ -77,13 +78,13 @@ def unpack(packed: Floats) -> Bank:
 
 def _read(packed: Floats) -> Bank:
     count, size, d = packed[2:HEADER].astype(int)
-    block_of, position = packed[HEADER : HEADER + 2 * size].astype(int).reshape(2, size)
-    table = packed[HEADER + 4 * size :][: ROW * count].reshape(count, ROW)
-    by_block = np.split(np.lexsort((position, block_of)), np.cumsum(np.bincount(block_of))[:-1])
+    owner, position = packed[HEADER : HEADER + 2 * size].astype(int).reshape(2, size)
+    table = packed[HEADER + 3 * size + 2 * d :][: ROW * count].reshape(count, ROW)
+    by_block = np.split(np.lexsort((position, owner)), np.cumsum(np.bincount(owner))[:-1])
     blocks = []
     for row, columns in zip(table, by_block, strict=True):
         offset, n, trend, width, kernel, degree, white, rows, moving, *clock = row[:-1].astype(int)
-        ends = np.cumsum([d, d * d, d * n, white * white, rows * (n + trend), width])
+        ends = np.cumsum([d, d * d, d * n, white * white, rows * (n + trend), rows])
         centre, metric, points, whitener, weights, variance, _ = np.split(packed[offset:], ends)
         hyper = Hyperparameters(
             KERNELS[kernel], int(degree), np.ones(d), np.nan, row[-1], metric.reshape(d, d)

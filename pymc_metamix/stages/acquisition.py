@@ -40,9 +40,8 @@ class _Choice:
         emulator = pool.emulator
         shapes = error_shapes(emulator, cloud, pool.tests)
         for output, blocks in blocks_of(emulator).items():
-            size = (shapes[output] ** 2).sum(axis=0)
             for block in blocks:
-                costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                costs = cloud.costs(output, block, resolution or output_spread(emulator), shapes[block])
                 across = block.remaining_between(cloud.points, self.candidates)
                 among = block.remaining_between(self.candidates, self.candidates)
                 among.flat[:: len(among) + 1] = (

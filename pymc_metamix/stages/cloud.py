@@ -1,7 +1,7 @@
 """Where the subjects lie among an emulator's inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pymc_metamix.stages.sites import Use
 Resolution = Callable[[str, Floats], Floats]
 
 POINTS = 320
+COLUMNS = 16
 # No more draws than this are looked at to pick those points.
 LOOKED_AT = 4_000
 # Beyond this many of the subjects' standard deviations, a run says little about them.
@@ -27,10 +28,12 @@ NEAR = 3.5
 class Cloud:
     draws: Floats  # (M, P, d): M draws of each subject that the emulator serves
     weight: Floats  # (M, P), summing to 1 for each
-    rows: dict[str, float]  # by output: how many observations a subject has, on average
+    rows: dict[str, Integers]  # by output, (P,): how many observations each subject has,
+    columns: dict[str, Integers]  # and (P, COLUMNS): some of their columns, evenly spaced
     # A few of the draws, picked where the emulator is unsure, with weights that undo that choice.
     points: Floats  # (G, d)
     mass: Floats  # (G,), summing to about P
+    owner: Integers  # (G,): whose they are
 
     @property
     def adjustable(self) -> Flags:
@@ -61,19 +64,20 @@ class Cloud:
         )
         return 1.0 / (1.0 + (distance / near) ** 6)
 
-    def costs(self, output: str, block: Block, resolution: Resolution, size: Floats) -> Floats:
+    def costs(self, output: str, block: Block, resolution: Resolution, shapes: Floats) -> Floats:
         """(G,): what a unit of a block's remaining correlation costs at each point.
 
         It is the variance of the prediction over that of the noise, summed over a subject's rows.
-        `size` (T,) is how many times too small the kriging's variance has proved, by column.
+        `shapes` show how many times too small the kriging's variance has proved.
         """
-        few = np.unique(np.linspace(0, len(block.columns) - 1, 24).round().astype(int))
-        mean = from_latent(block.latent_mean(self.points, few), block.hyper.warp)
-        variance = (block.variance * size[block.columns])[few] * squared_stretch(
-            mean, block.hyper.warp
-        )
+        columns = self.columns[output][self.owner]
+        among = np.minimum(np.searchsorted(block.columns, columns), len(block.columns) - 1)
+        proved = replace(block, variance=block.variance * (shapes**2).sum(axis=0))
+        latent, process = proved.latent(self.points, among)
+        mean = from_latent(latent, block.hyper.warp)
+        variance = process * squared_stretch(mean, block.hyper.warp) * (block.columns[among] == columns)
         per_row = np.minimum(variance / resolution(output, mean) ** 2, 1e30).mean(axis=1)
-        return self.mass * per_row * self.rows[output] * len(block.columns) / len(size)
+        return self.mass * per_row * self.rows[output][self.owner]
 
 
 def output_spread(emulator: Emulator) -> Resolution:
@@ -109,28 +113,34 @@ def gather(
         if not len(members):
             clouds.append(None)
             continue
-        position = (column[emulator_of == e] - bundle.offsets[e]) // len(emulator.times)
-        counts = np.bincount(position, minlength=len(values_of(emulator))) / len(members)
-        rows = dict(zip(values_of(emulator), counts, strict=True))
+        position, time = np.divmod(column[emulator_of == e] - bundle.offsets[e], len(emulator.times))
+        who, rows, columns = np.searchsorted(members, point[emulator_of == e]), {}, {}
+        for k, output in enumerate(values_of(emulator)):
+            mine = position == k
+            size = rows[output] = np.bincount(who[mine], minlength=len(members))
+            spaced = (size[:, None] * (np.arange(COLUMNS) + 0.5) / COLUMNS).astype(int)
+            ordered = np.append(time[mine][np.lexsort((time[mine], who[mine]))], 0)
+            columns[output] = ordered[(np.cumsum(size) - size)[:, None] + spaced]
         draws, own = x[:, members], weights[:, members] + 1e-12
-        clouds.append(Cloud(draws, own, rows, *_pick(emulator, draws, own, rng)))
+        clouds.append(Cloud(draws, own, rows, columns, *_pick(emulator, draws, own, rng)))
     return clouds
 
 
 def _pick(
     emulator: Emulator, draws: Floats, weight: Floats, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Integers]:
     points, mass = draws.reshape(-1, draws.shape[-1]), weight.ravel()
+    owner = np.arange(len(mass)) % draws.shape[1]
     if len(points) > LOOKED_AT:
         kept, mass = _thin(mass, mass, LOOKED_AT, rng)
-        points = points[kept]
+        points, owner = points[kept], owner[kept]
     doubt = sum(
         (remaining := block.remaining(points) + block.hyper.nugget) / (mass @ remaining)
         for blocks in blocks_of(emulator).values()
         for block in blocks
     )
     kept, mass = _thin(mass, mass * np.sqrt(doubt), POINTS, rng)
-    return points[kept], mass
+    return points[kept], mass, owner[kept]
 
 
 def _thin(

@@ -17,7 +17,6 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.curvature import Curvature
 from pymc_metamix.estimation.likelihood.estimates import Estimates
 from pymc_metamix.estimation.likelihood.finish import Finish
-from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.cloud import Cloud, Resolution, gather
@@ -137,8 +136,7 @@ def try_simulators(
     plausible = [Plausible(b, c, tests or {}) for b, c in zip(sites.bundles, clouds, strict=True)]
     noise = max(each.noise_share(resolution) for each in plausible)
 
-    score, likelihood = probe.evaluate()
-    log_weight = np.log(np.maximum(probe.weight, 1e-300))
+    score, height, likelihood = probe.evaluate()
     changes: list[Floats] = []
     misfits: list[float] = []
     heights: list[float] = []
@@ -154,11 +152,11 @@ def try_simulators(
         while len(changes) < SIMULATORS and not (len(changes) in LOOKS and hopeless(trials())):
             tick("Emulator", "bounding its error")
             sites.pretend([each.draw(saem.rng) for each in plausible])
-            other_score, other_likelihood = probe.evaluate()
+            other_score, other_height, other_likelihood = probe.evaluate()
             with np.errstate(invalid="ignore"):
                 changes.append(np.nan_to_num(other_score - score, posinf=1e30, neginf=-1e30))
                 moved = np.clip(np.nan_to_num(other_likelihood - likelihood), -1e3, 1e3)
-            heights.append(float(log_sum_exp(log_weight + moved).sum()) ** 2)
+                heights.append(np.clip(np.nan_to_num(other_height - height), -1e3, 1e3).sum() ** 2)
             misfits.append((probe.weight * moved**2).sum() / saem.density.subjects)
     finally:
         sites.restore()

@@ -69,6 +69,12 @@ class Design:
         width = margin * np.maximum(self.reach, 0.35 * (high - low))
         return np.column_stack([low - width, high + width])
 
+    @property
+    def trusted(self) -> Floats:
+        """(d, 2). Further off, an emulator's extrapolation and its variance would explain any data,
+        and draw subjects away faster than runs can follow. So estimation sees it flat there."""
+        return self.region(1.0)
+
     def unseen(self, pool: Pool, cloud: Cloud) -> bool:
         """Whether an emulator has had no test yet, or has subjects beyond all its runs."""
         return pool.tests is None or len(frontier(pool, cloud, self.reach)) > 0
@@ -128,6 +134,8 @@ def grow(
         middle, region = np.clip(np.median(x, axis=0), *limits.T), design.region(0.15)
         return bool(((middle < region[:, 0]) | (middle > region[:, 1])).any())
 
+    if not sites.joint:
+        sites.install(bundle, sites.bundles[bundle], pack(design.bundle.bank, region=design.trusted))
     while True:
         tests = {pool.emulator: pool.tests for pool in design.pools}
         last, result = exhausted or not design.room, None
@@ -154,17 +162,17 @@ def grow(
         exhausted = not design.advance(clouds, design.batch_size(over), resolution())
         new = design.bundle
         # Covariances need all the runs.
-        sites.install(bundle, new, None if sites.joint else _quickened(new, clouds))
+        sites.install(bundle, new, None if sites.joint else _quickened(new, clouds, design.trusted))
         saem.trajectory.present_stage = design.stage
 
 
-def _quickened(bundle: Bundle, clouds: Sequence[Cloud | None]) -> Floats:
+def _quickened(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats) -> Floats:
     """The packed bank, with variances that are quick, and right where the subjects lie."""
     blocks = []
     for block in bundle.bank.blocks:
         cloud = clouds[np.searchsorted(bundle.offsets, block.columns[0], side="right") - 1]
         blocks.append(block.quickened(VARIANCE_RUNS, cloud.points, cloud.mass) if cloud else block)
-    return pack(Bank(blocks))
+    return pack(Bank(blocks), region=region)
 
 
 def _visited(estimation: Estimation) -> Floats:

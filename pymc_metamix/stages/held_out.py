@@ -4,7 +4,8 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of, values_of
+from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.transforms import to_latent
 from pymc_metamix.kriging.trends import trend_size
 from pymc_metamix.stages.cloud import Cloud
@@ -27,39 +28,46 @@ def errors_at(emulator: Emulator, x: Floats, values: Curves) -> Curves:
     for output, blocks in blocks_of(emulator).items():
         curves[output] = np.empty_like(values[output])
         for block in blocks:
-            error = to_latent(
-                values[output][:, block.columns], block.hyper.warp
-            ) - block.latent_mean(x)
+            mean, process = block.latent(x)
+            error = to_latent(values[output][:, block.columns], block.hyper.warp) - mean
             remaining = block.remaining(x) + block.hyper.nugget
-            curves[output][:, block.columns] = _standardised(error, remaining, block.variance)
+            curves[output][:, block.columns] = _standardised(error, remaining, process)
     return curves
 
 
 def _standardised(error: Floats, remaining: Floats, variance: Floats) -> Floats:
-    """A column that had been constant gets its due as soon as it is not: a unit error."""
-    error = np.where(np.isnan(error), 0.0, error)  # past a run's end
+    """A column that had been constant gets its due as soon as it is not: a unit error.
+
+    Past a run's end the error is NaN.
+    """
     sd = np.sqrt(remaining[:, None] * variance)
     ratio = np.divide(error, sd, out=np.sign(error) * (np.abs(error) > 1e-300), where=sd > 0)
     return np.clip(ratio, -LARGEST_ERROR, LARGEST_ERROR)
 
 
-def error_shapes(emulator: Emulator, cloud: Cloud, tests: Curves | None) -> Curves:
-    """Rows r whose products r' r sum to the covariance, between times and outputs, of the
-    standardised error where the subjects lie."""
-    relevance = cloud.relevance(emulator.x)
-    shapes = {}
+def error_shapes(emulator: Emulator, cloud: Cloud, tests: Curves | None) -> dict[Block, Floats]:
+    """Rows r whose products r' r sum to the covariance, between all that the blocks krige, of the
+    standardised error where the subjects lie. `tests` are of the emulator's last runs."""
+    relevance, shapes = cloud.relevance(emulator.x), {}
     for output, blocks in blocks_of(emulator).items():
-        left_out = np.zeros_like(values_of(emulator)[output])
         for block in blocks:
-            weight = relevance[block.runs] / relevance[block.runs].sum()
+            weight, x = relevance[block.runs] / relevance[block.runs].sum(), emulator.x[block.runs]
             # With few runs the hyperparameters have fitted much of what leaving one out would show.
             n, d = block.points.shape
             flattery = n / max(n - d - trend_size(block.hyper.degree, d), 0.25 * n)
-            curves = flattery * _standardised(*block.left_out, block.variance)
-            left_out[np.ix_(block.runs, block.columns)] = np.sqrt(weight)[:, None] * curves
-        if tests is None:
-            shapes[output] = np.sqrt(LEFT_OUT_ALONE) * left_out
-        else:
-            tested = np.sqrt(TEST_WEIGHT / len(tests[output])) * tests[output]
-            shapes[output] = np.vstack([tested, np.sqrt(LEFT_OUT_WEIGHT) * left_out])
+            curves = _as_kriged(block, x, _standardised(*block.left_out, block.process(x)))
+            left_out = np.zeros((len(emulator.x), curves.shape[1]))
+            left_out[block.runs] = flattery * np.sqrt(weight)[:, None] * curves
+            if tests is None:
+                shapes[block] = np.sqrt(LEFT_OUT_ALONE) * left_out
+                continue
+            count = len(tests[output])
+            tested = _as_kriged(block, emulator.x[-count:], tests[output][:, block.columns])
+            shapes[block] = np.vstack(
+                [np.sqrt(TEST_WEIGHT / count) * tested, np.sqrt(LEFT_OUT_WEIGHT) * left_out]
+            )
     return shapes
+
+
+def _as_kriged(block: Block, x: Floats, curves: Floats) -> Floats:
+    return np.nan_to_num(curves) if block.grid is None else block.grid.nearest(x, curves)

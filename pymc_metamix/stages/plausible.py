@@ -28,7 +28,7 @@ class _Field:
     """A block's conditional process, through the few points of a cloud that carry most of it."""
 
     def __init__(self, block: Block, cloud: Cloud) -> None:
-        self.block, self._trend = block, block.weights.shape[1] - len(block.points)
+        self.block = block
         root = np.sqrt(cloud.mass)
         covariance = block.remaining_between(cloud.points, cloud.points)
         # What lies under the nugget is rounding, and so would its inverse be.
@@ -48,13 +48,12 @@ class _Field:
         self._points = np.vstack([block.points, block.scaled(anchors)])
 
     def added(self, normal: Floats, shapes: Floats) -> Block:
-        """With `normal` (G, m) and `shapes` (m, all of the output's columns)."""
+        """With `normal` (G, m) and `shapes` (m, all that the block kriges)."""
         block, n = self.block, len(self.block.points)
-        size = shapes[:, block.columns] * np.sqrt(block.variance)
+        size = shapes * np.sqrt(block.variance)
         kernel = size.T @ (self._weights @ normal).T
-        weights = np.zeros((block.moving + len(kernel), len(self._points) + self._trend))
-        weights[: len(block.weights), np.r_[:n, -self._trend : 0]] = block.weights
-        weights[block.moving :, : -self._trend] += kernel
+        kernel[:, :n] += block.weights[:, :n]
+        weights = np.hstack([kernel, block.weights[:, n:]])
         return replace(block, points=self._points, whitener=np.empty((0, 0)), weights=weights)
 
 
@@ -82,13 +81,13 @@ class Plausible:
         """A packed bank with the bundle's columns, and with no uncertainty of its own."""
         blocks = []
         for emulator in self._bundle.emulators:
-            own = [(output, b) for output, group in blocks_of(emulator).items() for b in group]
+            own = [block for group in blocks_of(emulator).values() for block in group]
             if (shapes := self._shapes.get(emulator)) is None:
-                blocks += [block for _, block in own]
+                blocks += own
                 continue
             size = len(self._clouds[emulator].points), len(next(iter(shapes.values())))
             normal = rng.standard_normal(size)
-            blocks += [self._fields[block].added(normal, shapes[output]) for output, block in own]
+            blocks += [self._fields[block].added(normal, shapes[block]) for block in own]
         numbered = zip(blocks, self._bundle.bank.blocks, strict=True)
         return pack(Bank([replace(block, columns=like.columns) for block, like in numbered]))
 
@@ -97,18 +96,17 @@ class Plausible:
         noise = smooth = 0.0
         for emulator, cloud in self._clouds.items():
             for output, blocks in blocks_of(emulator).items():
-                size = (self._shapes[emulator][output] ** 2).sum(axis=0)
                 for block in blocks:
-                    costs = cloud.costs(output, block, resolution or output_spread(emulator), size)
+                    costs = cloud.costs(output, block, resolution or output_spread(emulator), self._shapes[emulator][block])
                     smooth += float(costs @ (block.remaining(cloud.points) + 1e-13))
                     if has_noise(block.hyper.nugget, len(block.runs)):
                         noise += float(costs.sum()) * block.hyper.nugget
         return noise / smooth if noise else 0.0
 
 
-def _compressed(shapes: Curves) -> Curves:
+def _compressed(shapes: dict[Block, Floats]) -> dict[Block, Floats]:
     """Fewer rows with the same covariance, but for a millionth of it."""
     rows = np.hstack(list(shapes.values()))
     values, vectors = np.linalg.eigh(rows @ rows.T)
     keep = vectors[:, values >= 1e-6 * values[-1]].T
-    return {output: keep @ curves for output, curves in shapes.items()}
+    return {block: keep @ curves for block, curves in shapes.items()}

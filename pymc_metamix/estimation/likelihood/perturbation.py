@@ -27,10 +27,10 @@ class ScoreProbe:
         self._rest = (effects - surface.log_proposal)[..., :-1]
         self.psi, self.weight = surface.psi[0], surface.weights[:, :-1]
 
-    def evaluate(self) -> tuple[Floats, Floats]:
-        """Each subject's score (N, p), and the likelihood at the draws (M, N), as things stand."""
+    def evaluate(self) -> tuple[Floats, Floats, Floats]:
+        """Each subject's score (N, p) and log-likelihood (N,), and that at the draws (M, N)."""
         surface = replace(self._surface, held={})
         likelihood = np.array([surface.term("likelihood", 0, c)[:, :-1] for c in self._changes])
         logliks = log_sum_exp(self._rest + likelihood, axis=1)
         with np.errstate(invalid="ignore"):
-            return (logliks[1:] - logliks[0]).T / self._steps, likelihood[0]
+            return (logliks[1:] - logliks[0]).T / self._steps, logliks[0], likelihood[0]
