@@ -19,12 +19,18 @@ from pymc_metamix.ops.sealed import sealed
 
 
 class Bundle(Generic[E]):
-    """Emulators with the same inputs, their columns numbered on from one to the next."""
+    """Emulators with the same inputs, their columns numbered on from one to the next.
+
+    After those comes a column for each output of each emulator whose curves can stop early.
+    """
 
     def __init__(self, emulators: Sequence[E]) -> None:
         self.emulators = tuple(emulators)
         sizes = [len(e.times) * len(e._values) for e in emulators]
         self.offsets = np.cumsum([0, *sizes[:-1]])
+        self.first_ending = sum(sizes)
+        stopping = [(g, output) for g, e in enumerate(emulators) for output in e._endings]
+        self.endings = {key: self.first_ending + k for k, key in enumerate(stopping)}
 
     def first_column(self, emulator: Any, output: str) -> Any:
         """The column of an output's first time, for one emulator or an array of them."""
@@ -42,7 +48,16 @@ class Bundle(Generic[E]):
                 for position, blocks in enumerate(emulator._blocks.values())
                 for block in blocks
             ]
+            + [
+                replace(self.emulators[g]._endings[output], columns=np.array([column]))
+                for (g, output), column in self.endings.items()
+            ]
         )
+
+    def emulator_of(self, column: int) -> int:
+        if column >= self.first_ending:
+            return list(self.endings)[column - self.first_ending][0]
+        return int(np.searchsorted(self.offsets, column, side="right")) - 1
 
     @cached_property
     def array(self) -> Floats:

@@ -231,6 +231,7 @@ def trained(
     bounds: Floats | None = None,
     failed: Floats | None = None,
     blocks: dict[str, list[Block]] | None = None,
+    endings: dict[str, Block] | None = None,
 ) -> Emulator:
     """An emulator from checked runs, trained on all of them unless `blocks` are given."""
     if blocks is None:
@@ -250,4 +251,5 @@ def trained(
         _values=values,
         _blocks=blocks,
         _recipe=recipe,
+        _endings=endings or {},
     )

@@ -10,6 +10,7 @@ from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator.timeline import Timeline
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.clock import time_origin
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.simulation.runs import SINGLE
 
@@ -27,6 +28,8 @@ class EmulatorRecord:
     _values: dict[str, Floats]
     _blocks: dict[str, list[Block]]
     _recipe: Recipe = field(default_factory=Recipe)
+    # For the outputs whose curves can stop early: the kriging of their `lifetime`.
+    _endings: dict[str, Block] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (self.times, self.x, self.stage, self.bounds, self.failed):
@@ -75,6 +78,21 @@ def values_of(emulator: EmulatorRecord) -> dict[str, Floats]:
 def blocks_of(emulator: EmulatorRecord) -> dict[str, list[Block]]:
     """The kriging, by output."""
     return emulator._blocks
+
+
+def endings_of(emulator: EmulatorRecord) -> dict[str, Block]:
+    return emulator._endings
+
+
+def lifetime(times: Floats, end: Floats) -> Floats:
+    """The scale on which the end of a curve is kriged, for an emulator with these `times`."""
+    origin = time_origin(times)
+    return np.log((end - origin) / (times[-1] - origin or 1.0) + 1e-3)
+
+
+def end_time(times: Floats, life: Floats) -> Floats:
+    origin = time_origin(times)
+    return origin + (np.exp(np.minimum(life, 30.0)) - 1e-3) * (times[-1] - origin or 1.0)
 
 
 def recipe_of(emulator: EmulatorRecord) -> Recipe:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes
-from pymc_metamix.stages.growth import Design, grow
+from pymc_metamix.stages.growth import Design, Growth
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -124,20 +125,23 @@ class Fitting:
                 pool.train(None, self._resolution(self.starts.values), bounds)
             estimation = self._estimation(design.bundle, self.plan.chains)
 
-            def resolution() -> Resolution:
-                return self._resolution(estimation.quantities.all_values(estimation.saem.theta))
+            def resolution(of: Estimation) -> Resolution:
+                return self._resolution(of.quantities.all_values(of.saem.theta))
 
-            if self.plan.runs:
-                result = estimation.complete(self.plan.schedule, None, resolution)
+            def rebuild(before: Estimation, bundle: Bundle) -> Estimation:
+                after = self._estimation(bundle, self.plan.chains)
+                after.saem.take_over(before.saem)
+                return after
+
+            plan = self.plan
+            if plan.runs:
+                result = estimation.complete(plan.schedule, None, partial(resolution, estimation))
             else:
-                result = grow(
-                    estimation,
-                    design,
-                    self.plan.tolerance,
-                    self.plan.schedule,
-                    fresh=self.plan.earlier is None,
-                    resolution=resolution,
+                growth = Growth(
+                    estimation, design, plan.tolerance, resolution=resolution, rebuild=rebuild
                 )
+                result = growth.run(plan.schedule, fresh=plan.earlier is None)
+                estimation = growth.estimation
             self._design_problems(design, result)
             return self._conclude(estimation, result, estimation.sites.bundles[0], design)
 

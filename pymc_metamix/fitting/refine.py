@@ -32,7 +32,7 @@ from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.emulation_error import TOLERANCE
 from pymc_metamix.stages.estimator import Estimation
-from pymc_metamix.stages.growth import Design, grow
+from pymc_metamix.stages.growth import Design, Growth
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.stages.posterior import PosteriorSites
 from pymc_metamix.storage.fit_record import details_of, study_of
@@ -99,7 +99,7 @@ def refine(
             design = Design([pool], runner, budget, np.where(reach > 0, 0.5 * reach, 1.0), batch)
             design.stage = int(old.stage.max())
             if isinstance(result, Fit):
-                outcome = grow(estimation, design, tolerance, Schedule(), bundle=b, fresh=False)
+                outcome = Growth(estimation, design, tolerance, bundle=b).run(Schedule(), False)
                 assert outcome.error is not None
                 good, worst, clouds = (
                     outcome.error.within(tolerance),

@@ -24,7 +24,7 @@ UNITS = (1.0, 60.0, 1 / 60, 24.0, 1 / 24)
 GAIN = 0.7
 REFINE_GAIN = 0.85
 STIFF, UNOBSERVED, DAMPING, STALLED = 0.1, 0.15, 0.1, 0.96
-ANCHOR_BONUS = 1.6
+KINK_WIDTH = 1e-3
 # Early times come first, so that no cycle of a wave slips: the shares of the probes, in turn.
 HORIZONS = (0.15, 0.3, 0.55, 1.0)
 STEPS = 6
@@ -34,10 +34,10 @@ RUNS_PER_TERM = 2.5
 NUGGET = 1e-7
 # A grid starts from intervals that hold equal shares of the times, and halves the worst of them
 # until they err by this share of the runs' spread, or there are this many readings.
-FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 128, 1e-4
+FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 256, 1e-4
 GRID_RUNS = 12
 # It reaches this much further than any run needs.
-MARGIN = 1.25
+MARGIN = 1.6
 
 
 class _Judge:
@@ -157,17 +157,31 @@ def learn_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
         errors = [GAIN * judge.error(first), *map(judge.error, others)]
         return [first, *others][int(np.argmin(errors))]
 
-    delayed = best(still, _delays(runs, still))
-    anchored = best(delayed, _anchors(runs, still) + _anchors(runs, delayed) * (delayed is not still))
-    free = best(replace(anchored, anchored=False), _by_ends(runs, delayed))
+    # The probes miss most of what a kink costs, so one that an input can hold still always is.
+    delays = _delays(runs, still)
+    onsets = [clock for clock in delays if _has_kink(runs, clock, 0.0, onset=True)]
+    delayed = min(onsets, key=judge.error, default=still)
+    kinks = [clock for clock in _anchors(runs, delayed) if _has_kink(runs, clock, clock.knee)]
+    if kinks:
+        return judge.elaborated(min(kinks, key=judge.error))
+    delayed = delayed if onsets else best(still, delays)
+    anchored = best(delayed, _anchors(runs, delayed))
+    anchored = judge.elaborated(anchored) if anchored.anchored else anchored
+    free = best(delayed, _by_ends(runs, delayed))
     for share in HORIZONS:
         free = stiff.improved(free, 1, share)
-    free = best(delayed, [judge.elaborated(free)])
-    if not anchored.anchored:
-        return free
-    # The probes miss most of what a kink costs when it is just off its place.
-    anchored = judge.elaborated(anchored)
-    return anchored if judge.error(anchored) < ANCHOR_BONUS * judge.error(free) else free
+    return best(anchored, [judge.elaborated(free)])
+
+
+def _has_kink(runs: Runs, clock: Clock, reading: float, onset: bool = False) -> bool:
+    """Whether most curves' slopes change abruptly when the clock reads this; at an `onset`,
+    from next to none."""
+    assert runs.traces is not None
+    t = clock.times(np.array([reading]), runs.x)[0]
+    before, after = runs.traces.at(t + (t - clock.origin) * [-KINK_WIDTH, KINK_WIDTH])[1].T
+    change = np.abs(after - before)
+    abrupt = change > (10.0 * np.abs(before) if onset else 0.3 * (np.abs(after) + np.abs(before)))
+    return bool(abrupt.mean() > 0.6)
 
 
 def refine_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
@@ -251,7 +265,7 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
     low, high = ends.min(), ends.max()
     low, high = min(low * MARGIN, low / MARGIN), max(high * MARGIN, high / MARGIN)
     # Few runs reach the last readings, so no error would call for more there.
-    s = np.unique([low, *inner, *np.geomspace(max(inner[-1], 1e-3 * high), high, 5)])
+    s = np.unique([low, *inner, *(inner[-1] + (high - inner[-1]) * np.linspace(0, 1, 5) ** 2)])
     s = s[np.append(True, np.diff(s) > 1e-6 * (high - low))]
     for kink in (0.0, clock.knee * clock.anchored):
         if low < kink < high:

@@ -125,24 +125,11 @@ class Block:
         right = left if b is a else self.cross(b) @ self.whitener.T
         return correlation(self.hyper.kernel, r2) - left @ right.T
 
-    def quickened(self, most: int, x: Floats, mass: Floats) -> "Block":
-        """The same mean, with a variance whose cost does not grow with the runs: that of `most` of
-        them, scaled to have the right average over the points `x`. It serves for nothing else."""
-        n = len(self.points)
-        if n <= most:
-            return self
-        order = np.random.default_rng(0).permutation(n)
-        few, nugget = self.points[order[:most]], self.hyper.nugget
-        white = whitening(correlation(self.hyper.kernel, cdist(few, few, "sqeuclidean")), nugget)[0]
-        rough = replace(self, points=few, whitener=white).remaining(x)
-        return replace(
-            self,
-            runs=self.runs[order],
-            points=self.points[order],
-            whitener=np.ascontiguousarray(white),
-            weights=np.hstack([self.weights[:, order], self.weights[:, n:]]),
-            variance=self.variance * (mass @ self.remaining(x)) / (mass @ (rough + nugget)),
-        )
+    def levelled(self, x: Floats, mass: Floats) -> "Block":
+        """The same mean, with a remaining correlation that is everywhere its mean over the points
+        `x`. It serves for nothing but prediction."""
+        share = mass @ self.remaining(x) / mass.sum()
+        return replace(self, whitener=np.zeros((1, 1)), variance=share * self.variance)
 
     @cached_property
     def left_out(self) -> tuple[Floats, Floats]:

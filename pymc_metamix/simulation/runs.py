@@ -23,6 +23,7 @@ class Request:
     times: np.ndarray
     inputs: Mapping[str, Any]
     events: pd.DataFrame | None = None
+    focus: tuple[float, ...] = ()  # other times that it would help to know, and that are not asked
 
     @cached_property
     def setting(self) -> str:

@@ -20,10 +20,10 @@ class _Choice:
     """One emulator's candidates, with the conditional covariances that a run would change."""
 
     def __init__(
-        self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None
+        self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None, due: Floats
     ) -> None:
         points = cloud.points[:: -(-2 * len(cloud.points) // CANDIDATES)]
-        beyond = frontier(pool, cloud, reach)
+        beyond = np.vstack([frontier(pool, cloud, reach), due])
         outer = cloud.centre + OUTWARD * (points - cloud.centre)
         candidates = np.vstack([beyond, points, np.where(cloud.adjustable, outer, points)])
         candidates = np.where(cloud.adjustable, np.clip(candidates, *region.T), candidates)
@@ -104,11 +104,12 @@ def choose_runs(
     region: Floats,
     reach: Floats,
     resolution: Resolution | None,
+    due: Sequence[Floats] | None = None,
 ) -> list[Floats]:
     """At most `count` inputs in all, by pool, within `region` (d, 2) and away from failures."""
     choices = {
-        pool: _Choice(pool, cloud, region, reach, resolution)
-        for pool, cloud in zip(pools, clouds, strict=True)
+        pool: _Choice(pool, cloud, region, reach, resolution, pool.x[:0] if due is None else due[g])
+        for g, (pool, cloud) in enumerate(zip(pools, clouds, strict=True))
         if cloud is not None
     }
 

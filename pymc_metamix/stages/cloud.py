@@ -28,6 +28,7 @@ NEAR = 3.5
 class Cloud:
     draws: Floats  # (M, P, d): M draws of each subject that the emulator serves
     weight: Floats  # (M, P), summing to 1 for each
+    members: Integers  # (P,): which of the model's points these are
     rows: dict[str, Integers]  # by output, (P,): how many observations each subject has,
     columns: dict[str, Integers]  # and (P, COLUMNS): some of their columns, evenly spaced
     # A few of the draws, picked where the emulator is unsure, with weights that undo that choice.
@@ -90,6 +91,7 @@ def gather(
     bundle: Bundle, uses: Sequence[Use], weight: Floats | None, rng: np.random.Generator
 ) -> list[Cloud | None]:
     """One cloud for each emulator that is consulted. `weight` (M, P) goes with the first use."""
+    uses = [use for use in uses if use.column.min(initial=0) < bundle.first_ending]
     count = max(len(use.x) for use in uses)
     sets = [np.broadcast_to(use.x, (count, *use.x.shape[1:])) for use in uses]
     # Several outputs consult the emulator at the same points.
@@ -122,7 +124,7 @@ def gather(
             ordered = np.append(time[mine][np.lexsort((time[mine], who[mine]))], 0)
             columns[output] = ordered[(np.cumsum(size) - size)[:, None] + spaced]
         draws, own = x[:, members], weights[:, members] + 1e-12
-        clouds.append(Cloud(draws, own, rows, columns, *_pick(emulator, draws, own, rng)))
+        clouds.append(Cloud(draws, own, members, rows, columns, *_pick(emulator, draws, own, rng)))
     return clouds
 
 

@@ -30,8 +30,10 @@ class Span(NamedTuple):
 
 # From the most useful to the safest. `odeint` takes the first time as that of the initial state.
 SPANS = (Span(True, True), Span(False, True), Span(True, False), Span(False, False))
-# Times among the observed ones and after them, and how much longer the curve becomes.
-BETWEEN, AFTER, LONGER = 300, 80, 1.5
+# Close samples tell of quick changes. Each gap is cut in so many, within these totals.
+PIECES, FEWEST, MOST = 12, 300, 1000
+# The curve is made longer by this share, with as many more times.
+LONGER = 0.5
 # An input may be the time of a kink, a lag say. These shares of it are added to it.
 CLUSTER = np.append(0.0, 2.0 ** -np.arange(1.0, 13.0, 0.5))
 # Two answers agree within this share of the noise that the fit starts from, which is large.
@@ -48,10 +50,11 @@ def widened(request: Request, span: Span) -> Request:
     observed = request.times
     origin = time_origin(observed) if span.earlier else observed[0]
     last, knots = observed[-1], np.union1d([origin], observed)
-    pieces = max(1, BETWEEN // len(knots))
+    pieces = max(1, np.clip(PIECES * len(knots), FEWEST, MOST) // len(knots))
     extra = [np.interp(np.arange(1, len(knots) * pieces) / pieces, range(len(knots)), knots)]
-    end = origin + LONGER * (last - origin) if span.later else last
-    extra.append(np.linspace(last, end, AFTER))
+    end = last + LONGER * (last - origin) * span.later
+    extra.append(np.linspace(last, end, round(LONGER * min(len(extra[0]), MOST))))
+    extra.append(np.array(request.focus))
     for value in request.inputs.values():
         if isinstance(value, Real) and 1e-3 * (last - origin) < float(value) < last - origin:
             extra.append(time_origin(observed) + float(value) * (1.0 + CLUSTER))

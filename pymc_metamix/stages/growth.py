@@ -15,14 +15,12 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages.acquisition import choose_runs, frontier
 from pymc_metamix.stages.budget import Budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.doubt import Doubt
 from pymc_metamix.stages.emulation_error import locate
-from pymc_metamix.stages.estimator import Estimation, Result
+from pymc_metamix.stages.estimator import Estimation, Result, Tests
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.threads import users_blas_threads
-
-# The exact variance costs the square of the runs. With this many, it costs what the mean does.
-VARIANCE_RUNS = 128
 
 
 @dataclass(eq=False)
@@ -50,7 +48,9 @@ class Design:
     def run(self, points: Sequence[Floats], planned: int | None = None) -> None:
         """Make the runs, by pool, as one batch."""
         requests = [
-            pool.request(x) for pool, xs in zip(self.pools, points, strict=True) for x in xs
+            replace(pool.request(x), focus=pool.likely_ends(x))
+            for pool, xs in zip(self.pools, points, strict=True)
+            for x in xs
         ]
         with users_blas_threads():
             if self.extra is None:
@@ -93,10 +93,18 @@ class Design:
         return min(max(least, round(growth * near)), self.room)
 
     def advance(
-        self, clouds: Sequence[Cloud | None], count: int, resolution: Resolution | None
+        self,
+        clouds: Sequence[Cloud | None],
+        count: int,
+        resolution: Resolution | None,
+        due: Sequence[Floats] | None = None,
     ) -> bool:
-        """One stage: choose, run, test, train. False if there is nowhere left to run."""
-        points = choose_runs(self.pools, clouds, count, self.region(1.0), self.reach, resolution)
+        """One stage: choose, run, test, train. False if there is nowhere left to run.
+
+        The runs that are `due`, by pool, come first.
+        """
+        region = self.region(1.0)
+        points = choose_runs(self.pools, clouds, count, region, self.reach, resolution, due)
         if not sum(map(len, points)):
             return False
         self.stage += 1
@@ -106,72 +114,107 @@ class Design:
         return True
 
 
-def grow(
-    estimation: Estimation,
-    design: Design,
-    tolerance: float,
-    final: Schedule,
-    *,
-    bundle: int = 0,
-    fresh: bool = True,
-    resolution: Callable[[], Resolution | None] = lambda: None,
-) -> Result:
-    """Add stages until the emulation error is within tolerance or the budget is spent.
+# From an estimation and the design's present bundle, to one whose model has that bundle's layout.
+Rebuild = Callable[[Estimation, Bundle], Estimation]
 
-    `fresh` says that SAEM starts from rough values and must anneal.
-    """
-    saem, sites = estimation.saem, estimation.sites
-    limits, settled, near, exhausted = design.pools[0].limits, False, False, False
 
-    def excess(result: Result) -> float:
+class Growth:
+    """Adds stages until the emulation error is within tolerance or the budget is spent."""
+
+    def __init__(
+        self,
+        estimation: Estimation,
+        design: Design,
+        tolerance: float,
+        *,
+        bundle: int = 0,
+        resolution: Callable[[Estimation], Resolution | None] = lambda estimation: None,
+        rebuild: Rebuild | None = None,
+    ) -> None:
+        """A model that can be rebuilt is one that consults its emulators once for each subject."""
+        self.estimation, self.design, self._tolerance = estimation, design, tolerance
+        self._bundle, self._resolution_of, self._rebuild = bundle, resolution, rebuild
+        self._doubt: Doubt | None = None
+
+    def run(self, final: Schedule, fresh: bool) -> Result:
+        """`fresh` says that SAEM starts from rough values and must anneal."""
+        design, settled, near, exhausted, checked = self.design, False, False, False, False
+        self._install(self._located(), self.estimation.sites.bundles[self._bundle])
+        while True:
+            estimation, tests = self.estimation, self._tests
+            last, result = exhausted or not design.room, None
+            if not last:
+                schedule = Schedule(None, 2, fresh, longest=48, rough=True)
+                if settled:
+                    schedule = Schedule(0 if near else 4, 2, anneal=False, rough=True)
+                settled = estimation.saem.run(schedule, None if near else self._has_left)
+                fresh &= not settled
+                # An emulator that no run has tested cannot be the last, whatever its error.
+                if settled and any(pool.tests is not None for pool in design.pools):
+                    result = estimation.sketch(near, self._tolerance, tests, self._resolution())
+                    last = self._excess(result) <= 1
+            if last:
+                schedule = replace(final, anneal=fresh)
+                result = estimation.complete(schedule, tests, self._resolution, result)
+                # Peaks that were passed over get their runs once; there may be no end of them.
+                unchecked, checked = not checked and sum(map(len, self._due() or [])), True
+                if exhausted or not design.room or (self._excess(result) <= 1 and not unchecked):
+                    return result
+
+            over = np.inf if result is None else self._excess(result)
+            clouds = self._located() if result is None else result.clouds[self._bundle]
+            near = bool(result and result.error and result.error.roughly_right)
+            count = design.batch_size(over)
+            exhausted = not design.advance(clouds, count, self._resolution(), self._due())
+            self._install(clouds, design.bundle)
+
+    @property
+    def _tests(self) -> Tests:
+        return {pool.emulator: pool.tests for pool in self.design.pools}
+
+    def _resolution(self) -> Resolution | None:
+        return self._resolution_of(self.estimation)
+
+    def _due(self) -> list[Floats] | None:
+        return self._doubt and self._doubt.passed_over()
+
+    def _located(self) -> list[Cloud | None]:
+        estimation = self.estimation
+        return locate(estimation.saem, estimation.sites, _visited(estimation), None)[self._bundle]
+
+    def _excess(self, result: Result) -> float:
         assert result.error is not None
-        pairs = zip(design.pools, result.clouds[bundle], strict=True)
-        unseen = any(design.unseen(pool, cloud) for pool, cloud in pairs if cloud)
-        return max(result.error.excess(tolerance, saem.density.subjects), 1.01 * unseen)
+        pairs = zip(self.design.pools, result.clouds[self._bundle], strict=True)
+        unseen = any(self.design.unseen(pool, cloud) for pool, cloud in pairs if cloud)
+        subjects = self.estimation.saem.density.subjects
+        return max(result.error.excess(self._tolerance, subjects), 1.01 * unseen)
 
-    def has_left(psi: Floats) -> bool:
-        x = np.concatenate([use.x[0] for use in sites.uses(psi[:1], saem.theta)[bundle]])
-        middle, region = np.clip(np.median(x, axis=0), *limits.T), design.region(0.15)
+    def _has_left(self, psi: Floats) -> bool:
+        uses = self.estimation.sites.uses(psi[:1], self.estimation.saem.theta)[self._bundle]
+        middle = np.median(np.concatenate([use.x[0] for use in uses]), axis=0)
+        middle, region = np.clip(middle, *self.design.pools[0].limits.T), self.design.region(0.15)
         return bool(((middle < region[:, 0]) | (middle > region[:, 1])).any())
 
-    if not sites.joint:
-        sites.install(bundle, sites.bundles[bundle], pack(design.bundle.bank, region=design.trusted))
-    while True:
-        tests = {pool.emulator: pool.tests for pool in design.pools}
-        last, result = exhausted or not design.room, None
-        if not last:
-            schedule = Schedule(None, 2, fresh, longest=48, rough=True)
-            if settled:
-                schedule = Schedule(0 if near else 4, 2, anneal=False, rough=True)
-            settled = saem.run(schedule, None if near else has_left)
-            fresh &= not settled
-            # An emulator that no run has tested cannot be the last, so its error is of no interest.
-            if settled and any(pool.tests is not None for pool in design.pools):
-                result = estimation.sketch(near, tolerance, tests, resolution())
-                last = excess(result) <= 1
-        if last:
-            result = estimation.complete(replace(final, anneal=fresh), tests, resolution, result)
-            if exhausted or not design.room or excess(result) <= 1:
-                return result
-
-        if result is None:
-            over, clouds = np.inf, locate(saem, sites, _visited(estimation), None)[bundle]
-        else:
-            over, clouds = excess(result), result.clouds[bundle]
-        near = bool(result and result.error and result.error.roughly_right)
-        exhausted = not design.advance(clouds, design.batch_size(over), resolution())
-        new = design.bundle
-        # Covariances need all the runs.
-        sites.install(bundle, new, None if sites.joint else _quickened(new, clouds, design.trusted))
-        saem.trajectory.present_stage = design.stage
+    def _install(self, clouds: Sequence[Cloud | None], new: Bundle) -> None:
+        before = self.estimation.sites.bundles[self._bundle]
+        if self._rebuild is not None and new.endings != before.endings:
+            self.estimation = self._rebuild(self.estimation, new)
+        saem, sites = self.estimation.saem, self.estimation.sites
+        saem.trajectory.present_stage = self.design.stage
+        # Covariances need the emulator as it is.
+        tame = None if sites.joint else _tamed(new, clouds, self.design.trusted)
+        sites.install(self._bundle, new, tame)
+        if self._rebuild is not None:
+            saem.doubt = self._doubt = Doubt(saem, sites, clouds, self._tests, self._resolution())
 
 
-def _quickened(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats) -> Floats:
-    """The packed bank, with variances that are quick, and right where the subjects lie."""
+def _tamed(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats) -> Floats:
+    """The packed bank, flat outside `region`, and as unsure everywhere as it is where the subjects
+    lie. A variance that grew with the distance from the runs would draw ill-fitting subjects away."""
     blocks = []
     for block in bundle.bank.blocks:
-        cloud = clouds[np.searchsorted(bundle.offsets, block.columns[0], side="right") - 1]
-        blocks.append(block.quickened(VARIANCE_RUNS, cloud.points, cloud.mass) if cloud else block)
+        cloud = clouds[bundle.emulator_of(block.columns[0])]
+        blocks.append(block.levelled(cloud.points, cloud.mass) if cloud else block)
     return pack(Bank(blocks), region=region)
 
 

@@ -13,13 +13,13 @@ from scipy.linalg import lapack, solve_triangular
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
-from pymc_metamix.stages.held_out import Curves, error_shapes
+from pymc_metamix.stages.held_out import LEFT_OUT_ALONE, Curves, error_shapes
 
 LARGEST_RANK = 96
 
@@ -73,7 +73,7 @@ class Plausible:
         self._fields = {
             block: _Field(block, cloud)
             for emulator, cloud in self._clouds.items()
-            for blocks in blocks_of(emulator).values()
+            for blocks in [*blocks_of(emulator).values(), endings_of(emulator).values()]
             for block in blocks
         }
 
@@ -88,8 +88,20 @@ class Plausible:
             size = len(self._clouds[emulator].points), len(next(iter(shapes.values())))
             normal = rng.standard_normal(size)
             blocks += [self._fields[block].added(normal, shapes[block]) for block in own]
+        for g, output in self._bundle.endings:
+            blocks.append(self._ending(self._bundle.emulators[g], output, rng))
         numbered = zip(blocks, self._bundle.bank.blocks, strict=True)
         return pack(Bank([replace(block, columns=like.columns) for block, like in numbered]))
+
+    def _ending(self, emulator: Emulator, output: str, rng: np.random.Generator) -> Block:
+        """It keeps its variance, which is what makes the edge of a curve's life soft."""
+        block = endings_of(emulator)[output]
+        if (cloud := self._clouds.get(emulator)) is None:
+            return block
+        normal = rng.standard_normal((len(cloud.points), 1))
+        moved = self._fields[block].added(normal, np.full((1, 1), np.sqrt(LEFT_OUT_ALONE)))
+        level = block.levelled(cloud.points, cloud.mass)
+        return replace(moved, whitener=level.whitener, variance=level.variance)
 
     def noise_share(self, resolution: Resolution | None) -> float:
         """The variance of the simulator's noise over that of the emulator's smooth error."""

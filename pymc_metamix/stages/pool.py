@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator, trained
-from pymc_metamix.emulator.emulator_record import blocks_of, recipe_of, values_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training import (
@@ -21,6 +21,7 @@ from pymc_metamix.kriging.training_set import DENSE_TIMES, Runs, Trace, Traces, 
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.endings import likely_ends, train_ending
 from pymc_metamix.stages.extra_times import at_times
 from pymc_metamix.stages.held_out import Curves, errors_at
 
@@ -108,6 +109,10 @@ class Pool:
                 return replace(run, values=None, failure=not_finite(run.request, output, run.values[output]))
         return run
 
+    def likely_ends(self, x: Floats) -> tuple[float, ...]:
+        endings = endings_of(self.emulator).values() if self._trained_on else ()
+        return tuple(t for block in endings for t in likely_ends(block, x, self.times).tolist())
+
     def fails_at(self, x: Floats, reach: Floats) -> Flags:
         """Where the simulator is expected to fail, going by the nearest runs."""
         if not len(self.failed):
@@ -164,6 +169,11 @@ class Pool:
             bounds=bounds,
             failed=self.failed,
             blocks=blocks,
+            endings={
+                output: train_ending(self.x, self._sources, output, self.times)
+                for output, y in self.values.items()
+                if np.isnan(y).any()
+            },
         )
         self._trained_on = len(self.x)
         self._searched_on = n if search else self._searched_on

@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import normal_lcdf
 from pytensor.tensor import TensorVariable
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.distributions import complete, independent
 from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.emulator_record import lifetime
 from pymc_metamix.emulator.expressions import Rows
 from pymc_metamix.ops.black_box import BlackBox
 from pymc_metamix.study.exact_curves import ExactCurves
@@ -29,6 +32,8 @@ DIMS = {
 }
 # The free variable behind corr: any values in (-1, 1) make a correlation matrix.
 PARTIAL = "partial_corr"
+# The end of a curve is blurred by at least this share of its time, so that the logp has a slope.
+SHARPEST_END = np.array(1e-4)
 
 
 def observed_names(study: Study) -> dict[str, str]:
@@ -169,6 +174,23 @@ def _observe(
             if output in study.outputs_with(variable)
         }
         _likelihood(study, output, name, mean, rows, own)
+        if isinstance(source, Bundle):
+            _not_after_the_end(space, source, x, output, name)
+
+
+def _not_after_the_end(space: InputSpace, bundle: Bundle, x: Any, output: str, name: str) -> None:
+    """A subject is not at inputs where its curve would have stopped before its last row."""
+    rows = space.study.dataset.observations[output]
+    last = [
+        (i, bundle.endings[g, output], lifetime(space.settings[g].times, time))
+        for i, time in pd.Series(rows.time).groupby(rows.subject).max().items()
+        if (g := space.setting_of[i], output) in bundle.endings
+    ]
+    if last:
+        subject, column, needed = map(np.array, zip(*last, strict=True))
+        end = Rows(x, pt.as_tensor(subject), pt.as_tensor(column), bundle.packed)
+        spread = pt.sqrt(end.variance + SHARPEST_END**2)
+        pm.Potential(f"{name}_lasts", normal_lcdf(needed, spread, end.mean))
 
 
 def _likelihood(

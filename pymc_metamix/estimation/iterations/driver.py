@@ -73,6 +73,16 @@ class Saem:
         self.simulate: SStep = self.metropolis
         self.psi = np.repeat(psi, chains or -(-DRAWS_PER_ITERATION // density.subjects), axis=0)
         self.trajectory = Trajectory()
+        # Where the logp is itself uncertain: from peaks (C, N, D) and their log masses (C, N), to
+        # how much of those is not to be believed.
+        self.doubt: Callable[[Floats, Floats], Floats] | None = None
+
+    def take_over(self, other: "Saem") -> None:
+        """Go on from an estimation of another model with the same variables."""
+        self.theta, self.start, self.trajectory = other.theta, other.start, other.trajectory
+        self.psi = other.psi
+        vars(self.adaptation).update(vars(other.adaptation))
+        self.steps[:] = other.steps
 
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
@@ -82,7 +92,8 @@ class Saem:
             gamma = now.gamma
             self.psi, acceptance = self.simulate(self.psi, self.theta, proposals, gamma)
             self.maximisation.approximate(self.psi, self.theta, gamma)
-            self.theta = self.maximisation.maximise(self.psi, self.theta, gamma, now.least_ratio)
+            ratios = now.least_ratio, schedule.most_ratio
+            self.theta = self.maximisation.maximise(self.psi, self.theta, gamma, *ratios)
             self._record(now, acceptance, total)
             self._keep_up(now, schedule)
             if stop is not None and now.may_stop and stop(self.psi):

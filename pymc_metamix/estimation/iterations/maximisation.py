@@ -50,15 +50,18 @@ class Maximisation:
             s3 = sigma_statistic(self._rows, theta[self._sigmas], gradient)
             self._s3 = self._s3 + gamma * (s3 - self._s3)
 
-    def maximise(self, psi: Floats, theta: Floats, gamma: float, least_ratio: float) -> Floats:
-        """The next theta. No variance falls below `least_ratio` times its present value."""
+    def maximise(
+        self, psi: Floats, theta: Floats, gamma: float, least_ratio: float, most_ratio: float = np.inf
+    ) -> Floats:
+        """The next theta. No variance falls below `least_ratio` times its present value, and no
+        noise's rises above `most_ratio` times."""
         if self._newton is not None:
             theta = self._newton(psi, theta, gamma, least_ratio)
         if self._population is not None and self._s12 is not None:
             theta = self._population.maximise(self._s12, theta, least_ratio)
         theta = theta.copy()
-        floor = max(least_ratio, 1e-2) * np.exp(2.0 * theta[self._sigmas])
-        theta[self._sigmas] = 0.5 * np.log(np.maximum(self._s3 / self._rows, floor))
+        limits = np.outer([max(least_ratio, 1e-2), most_ratio], np.exp(2.0 * theta[self._sigmas]))
+        theta[self._sigmas] = 0.5 * np.log(np.clip(self._s3 / self._rows, *limits))
         return theta
 
 

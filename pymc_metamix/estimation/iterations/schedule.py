@@ -11,6 +11,9 @@ from pymc_metamix.arrays import Floats
 
 # While annealing, a variance keeps at least this share of itself from one iteration to the next.
 COOLING, ROUGH_COOLING = 0.9, 0.8
+# On a rough emulator a few rows can be wrong by orders of magnitude until the chains have found
+# their places. A noise that followed them would let go of the data, so its variance rises slowly.
+ROUGH_HEATING = 1.3
 WINDOW = 8
 LONGEST_PHASE = 250
 SMOOTHING = 20
@@ -60,6 +63,10 @@ class Schedule:
     @property
     def total(self) -> int | None:
         return None if self.explore is None or self.smooth is None else self.explore + self.smooth
+
+    @property
+    def most_ratio(self) -> float:
+        return ROUGH_HEATING if self.rough else np.inf
 
     def iterations(self, trajectory: Sequence[Floats], steps: Floats) -> Iterator[Iteration]:
         """`trajectory` is read as the caller extends it."""

@@ -52,8 +52,9 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
     steps = LONGEST_CLIMB if searches else ROUGH_CLIMB
     first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
     for starts in (np.concatenate([first, others[:STARTS]]), others[STARTS:]):
-        found = _climb(saem, starts, population, peaks.height.max(axis=0), steps)
-        peaks = _distinct(Peaks(*map(np.concatenate, zip(peaks, found, strict=True))))
+        found = _climb(saem, starts, population, peaks.height[0], steps)
+        peaks = Peaks(*map(np.concatenate, zip(peaks, found, strict=True)))
+        peaks = _distinct(peaks, 0.0 if saem.doubt is None else saem.doubt(peaks.psi, peaks.mass))
         if searches < 2 or _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
             break
     return Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
@@ -65,14 +66,15 @@ def _near(psi: Floats, peak: Floats, axes: Floats) -> Flags:
     return squared_norm(white) < SAME_PEAK
 
 
-def _distinct(peaks: Peaks) -> Peaks:
+def _distinct(peaks: Peaks, doubt: Floats | float) -> Peaks:
     """The peaks that matter, each once and the greatest first."""
-    left, subjects = peaks.mass.copy(), np.arange(peaks.mass.shape[1])
+    left, subjects = peaks.mass - doubt, np.arange(peaks.mass.shape[1])
     kept: list[tuple[Floats, ...]] = []
     left[left < left.max(axis=0) + np.log(LEAST_SHARE)] = -np.inf
     while not kept or (len(kept) < SLOTS and np.isfinite(left).any()):
         at = left.argmax(axis=0), subjects
-        kept.append((peaks.psi[at], peaks.axes[at], peaks.height[at], left[at]))
+        mass = np.where(np.isfinite(left[at]), peaks.mass[at], -np.inf)
+        kept.append((peaks.psi[at], peaks.axes[at], peaks.height[at], mass))
         left[_near(peaks.psi, *kept[-1][:2])] = -np.inf
     return Peaks(*map(np.array, zip(*kept, strict=True)))
 

@@ -1,0 +1,72 @@
+"""Which peaks of a subject's logp may be the emulator's invention.
+
+Far from its runs an emulator's curves are wrong in every way, and one of those ways will suit a
+subject with an outlier better than the simulator ever could. So a peak counts only by what is left
+of it under the emulator's expected error there. One that is passed over for that gets a run.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE
+from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
+from pymc_metamix.stages.held_out import Curves, error_shapes
+from pymc_metamix.stages.sites import Sites
+
+
+class Doubt:
+    """For `Saem.doubt`, in a model that consults one bundle once for each subject."""
+
+    def __init__(
+        self,
+        saem: Saem,
+        sites: Sites,
+        clouds: Sequence[Cloud | None],
+        tests: Mapping[Emulator, Curves | None],
+        resolution: Resolution | None,
+    ) -> None:
+        self._saem, self._sites, self._resolution = saem, sites, resolution
+        [bundle] = sites.bundles
+        self._parts = [
+            (emulator, cloud, cloud and error_shapes(emulator, cloud, tests.get(emulator)))
+            for emulator, cloud in zip(bundle.emulators, clouds, strict=True)
+        ]
+        self._passed_over: dict[int, Floats] = {}
+
+    def __call__(self, psi: Floats, mass: Floats) -> Floats:
+        """(C, N): what peaks at `psi` (C, N, D) are expected to lose of their log `mass`."""
+        x, loss = self._sites.uses(psi, self._saem.theta)[0][0].x, np.zeros(mass.shape)
+        matter = np.isfinite(mass)
+        for emulator, cloud, shapes in self._parts:
+            if cloud is None or shapes is None:
+                continue
+            at, owner = np.nonzero(matter[:, cloud.members])
+            where = at, cloud.members[owner]
+            there = replace(cloud, points=x[where], mass=np.full(len(at), 0.5), owner=owner)
+            for output, blocks in blocks_of(emulator).items():
+                for block in blocks:
+                    resolution = self._resolution or output_spread(emulator)
+                    costs = there.costs(output, block, resolution, shapes[block])
+                    loss[where] += costs * block.remaining(there.points)
+        left, subjects = mass - loss, np.arange(mass.shape[1])
+        best = left.argmax(axis=0), subjects
+        lost = np.where(left < left[best] + np.log(LEAST_SHARE), mass, -np.inf)
+        for i in np.flatnonzero(lost.max(axis=0) > mass[best]):
+            self._passed_over[i] = x[lost[:, i].argmax(), i]
+        return loss
+
+    def passed_over(self) -> list[Floats]:
+        """By emulator, (m, d): where a peak would be a subject's greatest, were it believed."""
+        return [
+            np.reshape(
+                [x for i, x in self._passed_over.items() if cloud and i in cloud.members],
+                (-1, len(emulator.inputs)),
+            )
+            for emulator, cloud, _ in self._parts
+        ]

@@ -1,0 +1,48 @@
+"""When a curve stops, as a function of the inputs."""
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulator_record import end_time, lifetime
+from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.training import train
+from pymc_metamix.kriging.training_set import distinct_runs
+from pymc_metamix.simulation.runs import Run
+
+_RECIPE = Recipe(transform="identity")
+# A run that did not stop is taken to last at least this much longer, on `lifetime`'s scale.
+LONGER = 0.1
+# Ends that are known this many times less closely than enough others are left out.
+COARSER = 4.0
+# Where to look for an end, on that scale: closely at first, and then further off.
+AROUND = 1e-4 * np.sinh(np.linspace(-6.0, 6.0, 97))
+
+
+def train_ending(x: Floats, runs: list[Run], output: str, times: Floats) -> Block:
+    """The kriging of the `lifetime` of one output, from the runs at `x`.
+
+    A run that did not stop only bounds its own, and counts where the others would break that bound.
+    """
+    brackets = np.empty((len(x), 2))
+    for k, run in enumerate(runs):
+        assert run.values is not None
+        last = np.count_nonzero(~np.isnan(run.values[output])) - 1
+        brackets[k] = lifetime(times, run.request.times[last : last + 2])
+    width, enough = np.ptp(brackets, axis=1), 2 * _RECIPE.fewest_runs(x.shape[1])
+    y, stopped = brackets.mean(axis=1) + LONGER * (width == 0), width > 0
+    used = np.ones(len(x), dtype=bool)
+    if stopped.sum() >= enough:
+        used = stopped & (width <= COARSER * np.sort(width[stopped])[enough - 1])
+    for _ in range(3):
+        known = distinct_runs(x, y[:, None], times[:1])
+        [block] = train(known.take(np.flatnonzero(used[known.index])), _RECIPE)
+        broken = ~used & (block.latent(x)[0][:, 0] < y - LONGER)
+        if not broken.any():
+            break
+        used |= broken
+    return block
+
+
+def likely_ends(block: Block, x: Floats, times: Floats) -> Floats:
+    return end_time(times, block.latent(x[None])[0][0, 0] + AROUND)
