@@ -120,6 +120,7 @@ class Fitting:
         with one_blas_thread():
             box = first_stage.single_box(self.space) if self.plan.runs else None
             for pool in design.pools:
+                pool.staged = not self.plan.runs
                 known = np.column_stack([pool.x.min(axis=0), pool.x.max(axis=0)])
                 bounds = None if box is None else np.vstack([box, known[len(box) :]])
                 pool.train(None, self._resolution(self.starts.values), bounds)

@@ -33,8 +33,8 @@ RUNS_PER_TERM = 2.5
 # The judge's nugget. Without one it would take the errors of resampling for a misfit.
 NUGGET = 1e-7
 # A grid starts from intervals that hold equal shares of the times, and halves the worst of them
-# until they err by this share of the runs' spread, or there are this many readings.
-FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 256, 1e-4
+# until they err by this share of the noise, or there are this many readings.
+FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 256, 5e-4
 GRID_RUNS = 12
 # It reaches this much further than any run needs.
 MARGIN = 1.6
@@ -175,13 +175,13 @@ def learn_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
 
 def _has_kink(runs: Runs, clock: Clock, reading: float, onset: bool = False) -> bool:
     """Whether most curves' slopes change abruptly when the clock reads this; at an `onset`,
-    from next to none."""
+    after little has happened."""
     assert runs.traces is not None
     t = clock.times(np.array([reading]), runs.x)[0]
-    before, after = runs.traces.at(t + (t - clock.origin) * [-KINK_WIDTH, KINK_WIDTH])[1].T
-    change = np.abs(after - before)
-    abrupt = change > (10.0 * np.abs(before) if onset else 0.3 * (np.abs(after) + np.abs(before)))
-    return bool(abrupt.mean() > 0.6)
+    near = t + (t - clock.origin) * [-1.0, -KINK_WIDTH, KINK_WIDTH, 0.5]
+    (first, last, _, later), (_, before, after, _), _ = runs.traces.at(near).mT
+    abrupt = np.abs(after - before) > 0.3 * (np.abs(after) + np.abs(before))
+    return bool((abrupt & (onset * np.abs(last - first) < 0.3 * np.abs(later - last))).mean() > 0.6)
 
 
 def refine_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
@@ -285,7 +285,6 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
         return np.stack([to_latent(y, warp), cost])
 
     known, middle = read(s), read(0.5 * (s[1:] + s[:-1]))
-    size = np.sqrt((((known[0] - known[0].mean(axis=1, keepdims=True)) * known[1]) ** 2).mean())
     while True:
         first, between = _stencils(s, known[0]), 0.5 * (s[1:] + s[:-1])
         index = first[:, None] + np.arange(STENCIL)
@@ -293,7 +292,7 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
         # Between the error's root mean square and its largest value.
         error = np.sqrt(((miss * middle[1]) ** 2).mean(axis=0)) * mass**0.35
         worst = np.argsort(-error, kind="stable")[: MOST_READINGS - len(s)]
-        worst = np.sort(worst[error[worst] > max(GRID_ERROR * size, error.max() / 8.0)])
+        worst = np.sort(worst[error[worst] > max(GRID_ERROR, error.max() / 8.0)])
         if not len(worst):
             squares = (miss**2 * middle[1] ** 2).sum(axis=0) / ((middle[1] ** 2).sum(axis=0) + 1e-300)
             # An interval's mean square error is about half that at its middle.

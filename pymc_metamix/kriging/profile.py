@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -35,6 +36,11 @@ def whitening(k: Floats, nugget: float) -> tuple[Floats, float]:
         nugget = max(10.0 * nugget, least_nugget(len(k)))
 
 
+@cache
+def _lower(d: int) -> tuple[Integers, ...]:
+    return np.tril_indices(d, -1)
+
+
 def partial_trends(q: Floats, z: Floats, counts: Integers) -> Floats:
     """(L, T): each column's regression on the orthonormal `q` (n, L), in its first `counts` rows."""
     gram = np.cumsum(q[:, :, None] * q[:, None, :], axis=0)[counts - 1] + 1e-12 * np.eye(q.shape[1])
@@ -63,7 +69,7 @@ class Profile:
         d = self.x.shape[1]
         sheared = np.eye(d)
         if self.shears is not None:
-            sheared[np.tril_indices(d, -1)] = self.shears * theta[d : d + len(self.shears)]
+            sheared[_lower(d)] = self.shears * theta[d : d + len(self.shears)]
         return sheared * np.exp(-theta[: self.lengths(theta)])
 
     def lengths(self, theta: Floats) -> int:
@@ -111,7 +117,7 @@ class Profile:
         if self.lengths(theta) == 1:
             gradient = gradient.sum(keepdims=True)
         if self.shears is not None:
-            lower = np.tril_indices(len(metric), -1)
+            lower = _lower(len(metric))
             turn = (metric / metric.diagonal())[lower] / SHEAR_PRIOR
             value += 0.5 * turn @ turn
             by_shear = (by_metric * metric.diagonal())[lower] + turn / SHEAR_PRIOR

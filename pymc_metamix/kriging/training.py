@@ -13,7 +13,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.alignment import learn_clock, probes, refine_clock, table
 from pymc_metamix.kriging.block import Block, Hyperparameters, Table, condition, trend_span
-from pymc_metamix.kriging.clock import STENCIL
+from pymc_metamix.kriging.clock import STENCIL, Clock
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
@@ -38,7 +38,7 @@ KERNEL_GAIN = 1.5
 # stays a local maximum, and an overconfident one, when more come in. So it is never the only start.
 SHORT = 0.7
 NOISY = True
-TURN_GAIN, CLOCK_GAIN, HOPELESS, JUDGE = 0.85, 0.7, 3.0, 4.0
+TURN_GAIN, CLOCK_GAIN, HOPELESS, JUDGE, LONGEST_START = 0.85, 0.7, 3.0, 4.0, 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +49,21 @@ class _Candidate:
     error: float
 
 
-def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = ()) -> list[Block]:
-    """The blocks of one output. `previous` blocks of the same columns give a warm start."""
+def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = (), plain: bool = False) -> list[Block]:
+    """The blocks of one output. `previous` blocks of the same columns give a warm start.
+
+    If `plain`, neither a metric nor a clock is sought.
+    """
     columns = np.arange(runs.y.shape[1])
     sample = runs.some(UPDATE_RUNS if previous else SEARCH_RUNS)
     with one_blas_thread():
         if recipe.per_time:
             chosen = [_choose(sample, recipe, columns[[j]], None) for j in columns]
         else:
-            whole = _elaborate(sample, recipe, columns, previous[0].hyper if previous else None)
+            whole = _choose(sample, recipe, columns, None) if not previous else None
+            if recipe.learns and not plain:
+                whole = _elaborate(sample, recipe, columns, (whole or previous[0]).hyper)
+            whole = whole or _choose(sample, recipe, columns, previous[0].hyper)
             chosen = _split(sample, recipe, whole, depth=2)
         if sample is not runs and not previous:
             chosen = [_refit(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
@@ -105,31 +111,31 @@ def _errors(runs: Runs, block: Block) -> Floats:
     return np.nan_to_num(errors, posinf=1e150, neginf=-1e150) * runs.importance[:, block.columns]
 
 
-def _elaborate(
-    runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters | None
-) -> _Candidate:
-    """The plain kriging, or one with a metric or a clock if that predicts clearly better."""
-    plain = _choose(runs, recipe, columns, start and replace(start, clock=None, axes=None))
-    best = _turned(runs, recipe, plain)
-    if runs.traces is None or not recipe.learns or best.error == 0 or len(columns) < STENCIL:
-        return best
-    judge = replace(plain.hyper, kernel="matern52", lengths=JUDGE * runs.spread, nugget=1e-5)
-    clocks = [learn_clock(runs, judge, columns)]
-    if start is not None and start.clock is not None:
-        clocks.append(refine_clock(runs, start, columns))
-    tried = [_fit(runs, recipe, replace(judge, clock=c), columns, (1.0,), True) for c in clocks]
-    clocked = min(tried, key=_error)
-    if clocked.error > HOPELESS * best.error:
-        return best
-    clocked = _turned(runs, recipe, _choose(runs, recipe, columns, clocked.hyper))
-    hyper = replace(clocked.hyper, clock=refine_clock(runs, clocked.hyper, columns))
-    clocked = min(clocked, _refit(runs, recipe, hyper, columns, len(runs.x)), key=_error)
-    return min(best, clocked, key=_error)
+def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters) -> _Candidate:
+    """With a metric and a clock, as far as each predicts clearly better."""
+
+    def fit(clock: Clock | None) -> _Candidate:
+        lengths = np.minimum(start.lengths, LONGEST_START * runs.spread)
+        hyper = replace(start, clock=clock, axes=None, lengths=lengths)
+        return _refit(runs, recipe, hyper, columns, len(runs.x))
+
+    candidates = [fit(None)]
+    if runs.traces is not None and candidates[0].error > 0 and len(columns) >= STENCIL:
+        judge = replace(start, kernel="matern52", lengths=JUDGE * runs.spread, axes=None, nugget=1e-5)
+        clocks = [learn_clock(runs, judge, columns)]
+        clocks += [] if start.clock is None else [refine_clock(runs, start, columns)]
+        candidates.append(min(map(fit, clocks), key=_error))
+    least = min(map(_error, candidates))
+    turned = [_turned(runs, recipe, c) for c in candidates if _error(c) <= HOPELESS * least]
+    best = min(turned, key=_error).hyper
+    if best.clock is not None:
+        best = replace(best, clock=refine_clock(runs, best, columns))
+    return _choose(runs, recipe, columns, best)
 
 
 def _turned(runs: Runs, recipe: Recipe, plain: _Candidate) -> _Candidate:
     n, d = runs.x.shape
-    if not recipe.learns or d == 1 or n < 4 * d:
+    if d == 1 or n < 4 * d:
         return plain
     hyper = replace(plain.hyper, axes=np.eye(d))
     return min(plain, _refit(runs, recipe, hyper, plain.columns, n), key=_error)

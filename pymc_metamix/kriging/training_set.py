@@ -119,7 +119,7 @@ def distinct_runs(
     x: Floats,
     y: Floats,
     times: Floats,
-    importance: Floats | None = None,
+    importance: Floats | float | None = None,
     traces: Traces | None = None,
 ) -> Runs:
     """Merge runs at the same inputs, which would vouch for each other when left out."""
@@ -133,9 +133,15 @@ def distinct_runs(
     for c in np.flatnonzero(counts > 1):
         merged[c] += (y[cluster == c] - merged[c]).mean(axis=0)
     index = order[kept]
-    cost = np.broadcast_to(1.0 if importance is None else importance, y.shape)[index]
+    importance = 1.0 / assumed_noise(y) if importance is None else importance
+    cost = np.broadcast_to(importance, y.shape)[index]
     cost = np.where(np.isnan(merged), 0.0, cost)
     return Runs(index, x[kept], merged, cost, times, traces and traces.take(index))
+
+
+def assumed_noise(y: Floats) -> float:
+    """For want of an error model: a fixed share of an output's spread."""
+    return 0.05 * float(np.nanstd(y) or 1.0)
 
 
 def _spread(x: Floats) -> Floats:

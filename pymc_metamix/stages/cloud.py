@@ -10,6 +10,7 @@ from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of, values_of
 from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.training_set import assumed_noise
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch
 from pymc_metamix.stages.sites import Use
 
@@ -82,8 +83,7 @@ class Cloud:
 
 
 def output_spread(emulator: Emulator) -> Resolution:
-    """For want of an error model: a fixed share of each output's spread."""
-    spread = {output: 0.05 * (np.nanstd(y) or 1.0) for output, y in values_of(emulator).items()}
+    spread = {output: assumed_noise(y) for output, y in values_of(emulator).items()}
     return lambda output, values: np.full(values.shape, spread[output])
 
 

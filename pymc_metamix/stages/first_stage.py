@@ -124,7 +124,7 @@ def first_sizes(design: Design, boxes: Sequence[Floats]) -> list[int]:
     """A few runs for each input, less those already there, and within the budget."""
     pools = design.pools
     d, fewest = len(pools[0].inputs), pools[0].recipe.fewest_runs(len(pools[0].inputs))
-    wanted = max(5 * d + 2 if len(pools) == 1 else 4 * d, fewest + 2)
+    wanted = max(4 * d + 2 if len(pools) == 1 else 4 * d, fewest + 2)
     # Part of a small budget is kept for runs that test the emulator and follow the subjects.
     wanted = max(fewest, min(wanted, int(0.7 * design.budget.left) // len(pools)))
     sizes = []

@@ -17,7 +17,7 @@ from pymc_metamix.kriging.training import (
     retrain,
     train,
 )
-from pymc_metamix.kriging.training_set import DENSE_TIMES, Runs, Trace, Traces, distinct_runs
+from pymc_metamix.kriging.training_set import DENSE_TIMES, Runs, Trace, Traces, assumed_noise, distinct_runs
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
@@ -45,6 +45,7 @@ class Pool:
     stage: Integers = field(init=False)
     failed: Floats = field(init=False)
     values: Curves = field(init=False)
+    staged: bool = True  # the first emulator only serves to find the subjects
     runs: list[Run] = field(default_factory=list)
     run_stages: list[int] = field(default_factory=list)
     emulator: Emulator = field(init=False)
@@ -135,7 +136,6 @@ class Pool:
             return
         n = len(self.x)
         search = n >= SEARCH_GROWTH * self._searched_on and self._searched_on < UPDATE_RUNS
-        search |= n < 6 * len(self.inputs)
         lengths = n >= LENGTHS_GROWTH * self._fitted_on
         relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
         blocks = {}
@@ -146,7 +146,7 @@ class Pool:
 
             def fitted(runs: Runs, before: list[Block] = before) -> list[Block]:
                 if cloud is None or not before:
-                    return train(runs, self.recipe)
+                    return train(runs, self.recipe, plain=self.staged)
                 return self._train_near(runs, cloud, before, search, lengths)
 
             some = np.flatnonzero(wide[runs.index])
@@ -176,16 +176,16 @@ class Pool:
             },
         )
         self._trained_on = len(self.x)
-        self._searched_on = n if search else self._searched_on
+        self._searched_on = n if search and cloud else self._searched_on
         self._fitted_on = n if search or lengths else self._fitted_on
 
     def _training_set(
         self, output: str, relevance: Floats, resolution: Resolution | None, wide: bool
     ) -> Runs:
         def importance(y: Floats, weight: Floats) -> Floats:
-            return weight / (np.ones(y.shape) if resolution is None else resolution(output, y))
+            return weight / (np.full(y.shape, noise) if resolution is None else resolution(output, y))
 
-        y, traces = self.values[output], []
+        y, traces, noise = self.values[output], [], assumed_noise(self.values[output])
         for run, weight in zip(self._sources, relevance, strict=True):
             if wide or len(self.times) >= DENSE_TIMES:
                 assert run.values is not None
@@ -203,9 +203,9 @@ class Pool:
         relevance = cloud.relevance(self.x)[runs.index]
         count = max((relevance > 0.03).sum(), 2 * self.recipe.fewest_runs(d) + d)
         near = np.sort(np.argsort(-relevance, kind="stable")[:count])
-        blocks = retrain(runs, self.recipe, before, lengths)
+        blocks = retrain(runs, self.recipe, before, lengths and not search)
         if len(near) < 0.92 * len(runs.x):
-            local = retrain(runs.take(near), self.recipe, before, lengths)
+            local = retrain(runs.take(near), self.recipe, blocks, lengths and not search)
             if (
                 curve_errors(runs.take(near), local).sum()
                 < 0.85 * curve_errors(runs, blocks)[near].sum()
