@@ -192,7 +192,9 @@ class Emulator(EmulatorRecord):
         mean, variance = self.predict(self.x, output=output)
         for block in self._blocks[name]:
             where = np.ix_(block.runs, block.columns)
-            mean[where], variance[where] = block.leave_one_out(self.x[block.runs], self._values[name][where])
+            mean[where], variance[where] = block.leave_one_out(
+                self.x[block.runs], self._values[name][where]
+            )
         return mean, variance
 
     def save(self, path: str | PathLike[str]) -> None:

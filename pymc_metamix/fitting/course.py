@@ -192,7 +192,9 @@ class Fitting:
         study, plan = self.study, self.plan
         what = (study.parameters, study.blocks, study.errors, study.meta_model, self.starts.values)
         how = {
-            name: value for name, value in vars(plan).items() if name not in ("earlier", "parallel", "extra_times")
+            name: value
+            for name, value in vars(plan).items()
+            if name not in ("earlier", "parallel", "extra_times")
         }
         before = plan.earlier and [run.request.key for run in plan.earlier.runs]
         digest = hashlib.sha256(repr((what, how, before, self.rng.integers(2**62))).encode())

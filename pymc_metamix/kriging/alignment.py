@@ -61,7 +61,9 @@ class _Judge:
     def error(self, clock: Clock) -> float:
         return self(clock, self.probes(clock))[0]
 
-    def __call__(self, clock: Clock, s: Floats) -> tuple[float, Callable[[int], tuple[Floats, Floats]]]:
+    def __call__(
+        self, clock: Clock, s: Floats
+    ) -> tuple[float, Callable[[int], tuple[Floats, Floats]]]:
         """The error, and what gives Gauss and Newton's equations in the first few rates."""
         t, by_rate = clock.times(s, self.runs.x)
         y, rise, importance = self.traces.at(t)
@@ -91,7 +93,9 @@ class _Judge:
 
         def equations(rates: int) -> tuple[Floats, Floats]:
             h = basis(clock.degree, self.runs.x - clock.centre)[:, None, None, 1:]
-            moved = ((rise / stretch)[..., None] * by_rate[..., clock.anchored : rates])[..., None] * h
+            moved = ((rise / stretch)[..., None] * by_rate[..., clock.anchored : rates])[
+                ..., None
+            ] * h
             scale = (sizes + 0.1 * sizes.mean() + 1e-300)[:, None] ** -0.5
             slopes = left_out(moved.reshape(*z.shape, -1)[order]) * scale[..., None]
             slopes = slopes.reshape(z.size, -1)
@@ -102,14 +106,19 @@ class _Judge:
     def improved(self, clock: Clock, rates: int, share: float = 1.0) -> Clock:
         """Its first few `rates`, by the first `share` of the probes."""
         s, free = self.probes(clock), range(clock.anchored, rates)
-        s, terms = s[: max(2, round(share * len(s)))], basis(clock.degree, self.runs.x - clock.centre)
+        s, terms = (
+            s[: max(2, round(share * len(s)))],
+            basis(clock.degree, self.runs.x - clock.centre),
+        )
         ridge = np.tile(terms[:, 1:].var(axis=0) + 1e-100, len(free))
         error, equations = self(clock, s)
         for _ in range(STEPS * (len(free) > 0)):
             tick("Emulator", "learning its clock")
             gram, pull = equations(rates)
             # A rate that is to move by 1 among the runs must be worth this share of the error.
-            gram += np.diag(ridge * (DAMPING * error + 1e-9 * (gram.diagonal() / ridge).mean()) + 1e-300)
+            gram += np.diag(
+                ridge * (DAMPING * error + 1e-9 * (gram.diagonal() / ridge).mean()) + 1e-300
+            )
             step = np.zeros_like(clock.stretch)
             step[free, 1:] = np.linalg.solve(gram, -pull).reshape(len(free), -1)
             before, start = error, clock
@@ -294,7 +303,9 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
         worst = np.argsort(-error, kind="stable")[: MOST_READINGS - len(s)]
         worst = np.sort(worst[error[worst] > max(GRID_ERROR, error.max() / 8.0)])
         if not len(worst):
-            squares = (miss**2 * middle[1] ** 2).sum(axis=0) / ((middle[1] ** 2).sum(axis=0) + 1e-300)
+            squares = (miss**2 * middle[1] ** 2).sum(axis=0) / (
+                (middle[1] ** 2).sum(axis=0) + 1e-300
+            )
             # An interval's mean square error is about half that at its middle.
             return Grid(clock, times, s, first), np.convolve(squares, [0.25, 0.25])
         halves = read(0.5 * (between[worst] + [s[worst], s[worst + 1]]).ravel())

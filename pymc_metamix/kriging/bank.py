@@ -87,7 +87,12 @@ def _latent(rows: BlockRows, x: Floats, features: Floats, xp: ModuleType) -> tup
 
 
 def block_moments(
-    rows: BlockRows, x: Floats, variance: bool, jacobian: bool, xp: ModuleType = np, prior: bool = False
+    rows: BlockRows,
+    x: Floats,
+    variance: bool,
+    jacobian: bool,
+    xp: ModuleType = np,
+    prior: bool = False,
 ) -> list[Floats | None]:
     """The four `Moments` at one block's rows, or None where not asked. `x` is (C, subjects, d).
 

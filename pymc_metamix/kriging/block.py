@@ -93,7 +93,9 @@ class Block:
             mean, sd = self.grid.curves(x, among, features @ self.weights.T, np.sqrt(self.variance))
             return [mean, sd**2]
         weights = self.weights[among]
-        mean = features @ weights.T if weights.ndim == 2 else (weights @ features[..., None])[..., 0]
+        mean = (
+            features @ weights.T if weights.ndim == 2 else (weights @ features[..., None])[..., 0]
+        )
         return [mean, np.broadcast_to(self.variance[among], mean.shape)]
 
     def process(self, x: Floats) -> Floats:

@@ -49,7 +49,9 @@ class _Candidate:
     error: float
 
 
-def train(runs: Runs, recipe: Recipe, previous: Sequence[Block] = (), plain: bool = False) -> list[Block]:
+def train(
+    runs: Runs, recipe: Recipe, previous: Sequence[Block] = (), plain: bool = False
+) -> list[Block]:
     """The blocks of one output. `previous` blocks of the same columns give a warm start.
 
     If `plain`, neither a metric nor a clock is sought.
@@ -121,7 +123,9 @@ def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparame
 
     candidates = [fit(None)]
     if runs.traces is not None and candidates[0].error > 0 and len(columns) >= STENCIL:
-        judge = replace(start, kernel="matern52", lengths=JUDGE * runs.spread, axes=None, nugget=1e-5)
+        judge = replace(
+            start, kernel="matern52", lengths=JUDGE * runs.spread, axes=None, nugget=1e-5
+        )
         clocks = [learn_clock(runs, judge, columns)]
         clocks += [] if start.clock is None else [refine_clock(runs, start, columns)]
         candidates.append(min(map(fit, clocks), key=_error))
@@ -200,7 +204,11 @@ def _best_warp(fit: Callable[[float], _Candidate], warps: Sequence[float]) -> _C
 def _error(candidate: _Candidate) -> float:
     """With a price on what was learnt, since the runs that are left out have shaped that."""
     hyper = candidate.hyper
-    return candidate.error / TURN_GAIN ** (hyper.axes is not None) / CLOCK_GAIN ** (hyper.clock is not None)
+    return (
+        candidate.error
+        / TURN_GAIN ** (hyper.axes is not None)
+        / CLOCK_GAIN ** (hyper.clock is not None)
+    )
 
 
 def _loglik(candidate: _Candidate) -> float:
@@ -296,7 +304,13 @@ def _fit(
     cost = known.importance[:, used] * np.sqrt(squared_stretch(known.values[:, used], hyper.warp))
     z, sizes = z / sizes, sizes * cost.mean(axis=0)
     profile = Profile(
-        x, trend_span(hyper.degree, x), z, hyper.kernel, None if noisy else hyper.nugget, counts[used], sizes / (sizes.max() or 1.0) + 1e-12
+        x,
+        trend_span(hyper.degree, x),
+        z,
+        hyper.kernel,
+        None if noisy else hyper.nugget,
+        counts[used],
+        sizes / (sizes.max() or 1.0) + 1e-12,
     )
     theta = np.log(hyper.lengths / spread)
     if recipe.lengthscales is not None and noisy:

@@ -219,7 +219,9 @@ def _confine(x: Any, limits: Any) -> bool:
 
 
 @native
-def moments(x: Any, subject: Any, column: Any, packed: Any, variance: bool, prior: bool, along: Any) -> Any:
+def moments(
+    x: Any, subject: Any, column: Any, packed: Any, variance: bool, prior: bool, along: Any
+) -> Any:
     """The Jacobians are in the inputs `along`, which may be none."""
     (sets, subjects, d), jacobian = x.shape, len(along) > 0
     size, blocks, columns = len(subject), int(packed[2]), int(packed[3])

@@ -86,7 +86,9 @@ class Runner:
 
     def holds(self, request: Request) -> bool:
         """Whether this request would be served without a run."""
-        return request.key in self._known or (self._reuse is not None and self._reuse.holds(request))
+        return request.key in self._known or (
+            self._reuse is not None and self._reuse.holds(request)
+        )
 
     def close(self) -> None:
         """Stop the workers. The cache holds nothing open, and a user's executor is left running."""

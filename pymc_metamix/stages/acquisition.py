@@ -20,7 +20,13 @@ class _Choice:
     """One emulator's candidates, with the conditional covariances that a run would change."""
 
     def __init__(
-        self, pool: Pool, cloud: Cloud, region: Floats, reach: Floats, resolution: Resolution | None, due: Floats
+        self,
+        pool: Pool,
+        cloud: Cloud,
+        region: Floats,
+        reach: Floats,
+        resolution: Resolution | None,
+        due: Floats,
     ) -> None:
         points = cloud.points[:: -(-2 * len(cloud.points) // CANDIDATES)]
         beyond = np.vstack([frontier(pool, cloud, reach), due])
@@ -41,7 +47,9 @@ class _Choice:
         shapes = error_shapes(emulator, cloud, pool.tests)
         for output, blocks in blocks_of(emulator).items():
             for block in blocks:
-                costs = cloud.costs(output, block, resolution or output_spread(emulator), shapes[block])
+                costs = cloud.costs(
+                    output, block, resolution or output_spread(emulator), shapes[block]
+                )
                 across = block.remaining_between(cloud.points, self.candidates)
                 among = block.remaining_between(self.candidates, self.candidates)
                 among.flat[:: len(among) + 1] = (

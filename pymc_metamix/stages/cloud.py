@@ -77,7 +77,9 @@ class Cloud:
         proved = replace(block, variance=block.variance * (shapes**2).sum(axis=0))
         latent, process = proved.latent(self.points, among)
         mean = from_latent(latent, block.hyper.warp)
-        variance = process * squared_stretch(mean, block.hyper.warp) * (block.columns[among] == columns)
+        variance = (
+            process * squared_stretch(mean, block.hyper.warp) * (block.columns[among] == columns)
+        )
         per_row = np.minimum(variance / resolution(output, mean) ** 2, 1e30).mean(axis=1)
         return self.mass * per_row * self.rows[output][self.owner]
 
@@ -115,7 +117,9 @@ def gather(
         if not len(members):
             clouds.append(None)
             continue
-        position, time = np.divmod(column[emulator_of == e] - bundle.offsets[e], len(emulator.times))
+        position, time = np.divmod(
+            column[emulator_of == e] - bundle.offsets[e], len(emulator.times)
+        )
         who, rows, columns = np.searchsorted(members, point[emulator_of == e]), {}, {}
         for k, output in enumerate(values_of(emulator)):
             mine = position == k

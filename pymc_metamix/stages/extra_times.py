@@ -185,7 +185,9 @@ class ExtraTimes:
         assert plain.values is not None
         values = at_times(wide, plain.request.times)
         return all(
-            np.isclose(values[name], y, 0.0, AGREEMENT * self._resolution(name, np.nan_to_num(y)), True).all()
+            np.isclose(
+                values[name], y, 0.0, AGREEMENT * self._resolution(name, np.nan_to_num(y)), True
+            ).all()
             for name in self._runner.outputs
             for y in [plain.values[name]]
         )

@@ -184,7 +184,8 @@ def _check_zeros(space: InputSpace, pools: Sequence[Pool]) -> None:
     for position, output in enumerate(space.study.errors):
         mine = np.flatnonzero(space.rows["output"] == position)
         zero = [
-            (np.abs(y) <= 1e-14 * np.nanmax(np.abs(y), initial=0.0)).all(axis=0) & (len(y) >= ZERO_RUNS)
+            (np.abs(y) <= 1e-14 * np.nanmax(np.abs(y), initial=0.0)).all(axis=0)
+            & (len(y) >= ZERO_RUNS)
             for y in (pool.values[output] for pool in pools)
         ]
         settings = space.setting_of[space.rows["subject"].to_numpy()[mine]]

@@ -109,7 +109,12 @@ class Plausible:
         for emulator, cloud in self._clouds.items():
             for output, blocks in blocks_of(emulator).items():
                 for block in blocks:
-                    costs = cloud.costs(output, block, resolution or output_spread(emulator), self._shapes[emulator][block])
+                    costs = cloud.costs(
+                        output,
+                        block,
+                        resolution or output_spread(emulator),
+                        self._shapes[emulator][block],
+                    )
                     smooth += float(costs @ (block.remaining(cloud.points) + 1e-13))
                     if has_noise(block.hyper.nugget, len(block.runs)):
                         noise += float(costs.sum()) * block.hyper.nugget

@@ -17,7 +17,14 @@ from pymc_metamix.kriging.training import (
     retrain,
     train,
 )
-from pymc_metamix.kriging.training_set import DENSE_TIMES, Runs, Trace, Traces, assumed_noise, distinct_runs
+from pymc_metamix.kriging.training_set import (
+    DENSE_TIMES,
+    Runs,
+    Trace,
+    Traces,
+    assumed_noise,
+    distinct_runs,
+)
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
@@ -107,7 +114,9 @@ class Pool:
         for output in self.outputs if run.values is not None else ():
             if np.isnan(at_times(run, self.times[:1])[output][0]):
                 assert run.values is not None
-                return replace(run, values=None, failure=not_finite(run.request, output, run.values[output]))
+                return replace(
+                    run, values=None, failure=not_finite(run.request, output, run.values[output])
+                )
         return run
 
     def likely_ends(self, x: Floats) -> tuple[float, ...]:
@@ -157,7 +166,10 @@ class Pool:
             blocks[output] = fitted(replace(runs, traces=None))
             if len(some) >= 2 * self.recipe.fewest_runs(len(self.inputs)):
                 other = fitted(runs.take(some))
-                errors = curve_errors(runs.take(some), other), curve_errors(runs, blocks[output])[some]
+                errors = (
+                    curve_errors(runs.take(some), other),
+                    curve_errors(runs, blocks[output])[some],
+                )
                 blocks[output] = other if errors[0].sum() < errors[1].sum() else blocks[output]
         self.emulator = trained(
             self.inputs,
@@ -183,14 +195,18 @@ class Pool:
         self, output: str, relevance: Floats, resolution: Resolution | None, wide: bool
     ) -> Runs:
         def importance(y: Floats, weight: Floats) -> Floats:
-            return weight / (np.full(y.shape, noise) if resolution is None else resolution(output, y))
+            return weight / (
+                np.full(y.shape, noise) if resolution is None else resolution(output, y)
+            )
 
         y, traces, noise = self.values[output], [], assumed_noise(self.values[output])
         for run, weight in zip(self._sources, relevance, strict=True):
             if wide or len(self.times) >= DENSE_TIMES:
                 assert run.values is not None
                 curve = run.values[output][~np.isnan(run.values[output])]
-                traces.append(Trace(run.request.times[: len(curve)], curve, importance(curve, weight)))
+                traces.append(
+                    Trace(run.request.times[: len(curve)], curve, importance(curve, weight))
+                )
         costs = importance(np.nan_to_num(y), relevance[:, None])
         return distinct_runs(self.x, y, self.times, costs, Traces.of(traces) if traces else None)
 

@@ -51,7 +51,12 @@ class Maximisation:
             self._s3 = self._s3 + gamma * (s3 - self._s3)
 
     def maximise(
-        self, psi: Floats, theta: Floats, gamma: float, least_ratio: float, most_ratio: float = np.inf
+        self,
+        psi: Floats,
+        theta: Floats,
+        gamma: float,
+        least_ratio: float,
+        most_ratio: float = np.inf,
     ) -> Floats:
         """The next theta. No variance falls below `least_ratio` times its present value, and no
         noise's rises above `most_ratio` times."""
