@@ -15,7 +15,7 @@ from pymc_metamix.fitting.options import checked_model, checked_tolerance
 from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
 from pymc_metamix.stages.cloud import Cloud
-from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.posterior import PosteriorSites
 from pymc_metamix.storage.fit_record import details_of, study_of
 from pymc_metamix.threads import one_blas_thread

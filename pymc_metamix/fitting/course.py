@@ -27,6 +27,7 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages import first_stage
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
+from pymc_metamix.stages.earlier_runs import adopt
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.growth import Design, Growth
@@ -177,9 +178,9 @@ class Fitting:
             self.runner.remember(plan.earlier.runs)
         if not plan.runs:
             if plan.earlier is not None:
-                held = first_stage.adopt(space, pools, plan.earlier.runs, plan.earlier.stages)
+                held = adopt(space, pools, plan.earlier.runs, plan.earlier.stages)
                 design.budget.limit -= held if plan.max_runs else 0
-            first_stage.adopt(space, pools, cached, [0] * len(cached))
+            adopt(space, pools, cached, [0] * len(cached))
             # Using cached runs costs one run, to check that the simulator is still the same.
             design.budget.charge(any(run.values is not None for run in cached))
             design.stage = max(int(pool.stage.max(initial=0)) for pool in pools)

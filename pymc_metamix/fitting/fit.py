@@ -17,7 +17,7 @@ from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.signature import check_signature
-from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_record import study_of
 from pymc_metamix.study.parameter import Parameter
 from pymc_metamix.study.specification import read_parameters, specify

@@ -19,7 +19,7 @@ from pymc_metamix.errors import (
 from pymc_metamix.estimation.likelihood.effort import LARGEST_DISTANCE
 from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.stages.cloud import Cloud
-from pymc_metamix.stages.emulation_error import EmulationError
+from pymc_metamix.stages.error.emulation_error import EmulationError
 from pymc_metamix.stages.estimator import Result
 from pymc_metamix.stages.growth import Design
 

@@ -30,7 +30,7 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Cloud
-from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.growth import Design, Growth
 from pymc_metamix.stages.pool import Pool

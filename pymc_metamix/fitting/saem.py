@@ -19,7 +19,7 @@ from pymc_metamix.fitting.options import checked_model, checked_schedule, checke
 from pymc_metamix.progress import Reporter
 from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
-from pymc_metamix.stages.emulation_error import TOLERANCE
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.threads import one_blas_thread
 

@@ -99,7 +99,7 @@ class Runs:
     importance: Floats  # (n, T): what an error of one unit costs there
     times: Floats  # (T,)
     traces: Traces | None  # None where no clock is to be sought
-    tables: dict[Any, Any] = field(default_factory=dict)  # kept for `alignment.table`
+    tables: dict[Any, Any] = field(default_factory=dict)  # kept for `tabulation.table`
 
     @property
     def spread(self) -> Floats:

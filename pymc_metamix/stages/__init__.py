@@ -1,4 +1,4 @@
 """Where to run the simulator next, and how far the emulator can be trusted.
 
-Start at `growth.py`, the loop over stages; `emulation_error.py` says when it may end.
+Start at `growth.py`, the loop over stages; `error/` says when it may end.
 """

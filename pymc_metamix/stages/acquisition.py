@@ -7,7 +7,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import blocks_of
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
-from pymc_metamix.stages.held_out import error_shapes
+from pymc_metamix.stages.error.held_out import error_shapes
 from pymc_metamix.stages.pool import Pool
 
 # Candidates are the cloud's points, and the same points this much further from its centre: a

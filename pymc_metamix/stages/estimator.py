@@ -13,14 +13,14 @@ from pymc_metamix.estimation.likelihood.effort import ROUGH
 from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
 from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
 from pymc_metamix.stages.cloud import Cloud, Resolution
-from pymc_metamix.stages.emulation_error import (
+from pymc_metamix.stages.error.emulation_error import (
     LOOKS,
     SIMULATORS,
     EmulationError,
     Trials,
     try_simulators,
 )
-from pymc_metamix.stages.held_out import Curves
+from pymc_metamix.stages.error.held_out import Curves
 from pymc_metamix.stages.sites import Sites
 
 Tests = Mapping[Emulator, Curves | None]

@@ -1,4 +1,4 @@
-"""The runs that a study's emulators start from: earlier ones, and a space-filling design."""
+"""The runs that a study's emulators start from: a space-filling design."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,6 @@ from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.kriging.designs import sobol, space_filling
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.growth import Design
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.study.input_space import InputSpace
@@ -33,34 +32,6 @@ def empty_pools(space: InputSpace, recipe: Recipe) -> list[Pool]:
         Pool(space.names, s.times, outputs, recipe, space.limits, partial(space.request, s))
         for s in space.settings
     ]
-
-
-def adopt(
-    space: InputSpace, pools: Sequence[Pool], runs: Sequence[Run], stages: Sequence[int]
-) -> int:
-    """Give each pool the earlier runs that it can use, and count them."""
-    by_setting: dict[str, list[int]] = {}
-    for k, run in enumerate(runs):
-        if run.values is None or set(pools[0].outputs) <= set(run.values):
-            by_setting.setdefault(run.request.setting, []).append(k)
-    count = 0
-    for setting, pool in zip(space.settings, pools, strict=True) if runs else ():
-        names = dict.fromkeys([*space.scales, *setting.constants])
-        same = by_setting.get(Request(setting.times, names, setting.events).setting, [])
-        known = {run.request.key for run in pool.runs}
-        points = {
-            k: space.point(setting, runs[k].request.inputs)
-            for k in same
-            if runs[k].request.key not in known
-        }
-        if usable := [k for k, x in points.items() if x is not None]:
-            pool.add(
-                np.array([points[k] for k in usable]),
-                [runs[k] for k in usable],
-                np.array([stages[k] for k in usable]),
-            )
-            count += len(usable)
-    return count
 
 
 def single_box(space: InputSpace) -> Floats:

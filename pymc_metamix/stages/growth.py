@@ -15,8 +15,8 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages.acquisition import choose_runs, frontier
 from pymc_metamix.stages.budget import Budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
-from pymc_metamix.stages.doubt import Doubt
-from pymc_metamix.stages.emulation_error import locate
+from pymc_metamix.stages.error.doubt import Doubt
+from pymc_metamix.stages.error.emulation_error import locate
 from pymc_metamix.stages.estimator import Estimation, Result, Tests
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.pool import Pool

@@ -29,8 +29,8 @@ from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.endings import likely_ends, train_ending
+from pymc_metamix.stages.error.held_out import Curves, errors_at
 from pymc_metamix.stages.extra_times import at_times
-from pymc_metamix.stages.held_out import Curves, errors_at
 
 # A test has at least this many runs: a smaller batch is joined by the ones before it.
 FEWEST_TESTS = 4

@@ -22,8 +22,8 @@ from pymc_metamix.estimation.model.graphs import for_sets, unsealed, without_che
 from pymc_metamix.estimation.model.interpreter import Graph, Program
 from pymc_metamix.estimation.model.structure import parents
 from pymc_metamix.stages.cloud import Cloud, gather
-from pymc_metamix.stages.held_out import Curves
-from pymc_metamix.stages.plausible import Plausible
+from pymc_metamix.stages.error.held_out import Curves
+from pymc_metamix.stages.error.plausible import Plausible
 from pymc_metamix.stages.sites import as_use, prediction_nodes
 
 DRAWS = 400

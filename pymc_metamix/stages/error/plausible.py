@@ -19,7 +19,7 @@ from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
-from pymc_metamix.stages.held_out import LEFT_OUT_ALONE, Curves, error_shapes
+from pymc_metamix.stages.error.held_out import LEFT_OUT_ALONE, Curves, error_shapes
 
 LARGEST_RANK = 96
 

@@ -16,7 +16,7 @@ from pymc_metamix.emulator.emulator_record import blocks_of
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
-from pymc_metamix.stages.held_out import Curves, error_shapes
+from pymc_metamix.stages.error.held_out import Curves, error_shapes
 from pymc_metamix.stages.sites import Sites
 
 

@@ -20,8 +20,8 @@ from pymc_metamix.estimation.likelihood.finish import Finish
 from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.cloud import Cloud, Resolution, gather
-from pymc_metamix.stages.held_out import Curves
-from pymc_metamix.stages.plausible import Plausible
+from pymc_metamix.stages.error.held_out import Curves
+from pymc_metamix.stages.error.plausible import Plausible
 from pymc_metamix.stages.sites import Sites, Use
 
 TOLERANCE = 0.1

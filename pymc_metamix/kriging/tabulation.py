@@ -1,0 +1,103 @@
+"""Reading the runs' curves off a clock, at as many readings as the noise calls for."""
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.kriging.block import Hyperparameters, Table
+from pymc_metamix.kriging.clock import STENCIL, Clock, Grid, lagrange
+from pymc_metamix.kriging.training_set import SMOOTHER, Runs
+from pymc_metamix.kriging.transforms import squared_stretch, to_latent
+
+# A grid starts from intervals that hold equal shares of the times, and halves the worst of them
+# until they err by this share of the noise, or there are this many readings.
+FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 256, 5e-4
+GRID_RUNS = 12
+# It reaches this much further than any run needs.
+MARGIN = 1.6
+
+
+def probes(runs: Runs, clock: Clock, times: Floats, count: int) -> Floats:
+    return np.unique(_quantiles(runs, clock, times, count + 2)[1:-1])
+
+
+def _quantiles(runs: Runs, clock: Clock, times: Floats, count: int) -> Floats:
+    """Of the readings at `times`, over the runs that matter most, as far as each one went."""
+    assert runs.traces is not None
+    chosen = np.argsort(-runs.importance.mean(axis=1), kind="stable")[: (len(runs.x) + 1) // 2]
+    times = times[np.unique(np.linspace(0, len(times) - 1, 3 * count).round().astype(int))]
+    reached = np.minimum(times, runs.traces.span[1][chosen, None])
+    return np.quantile(clock.read(reached, runs.x[chosen, None]), np.linspace(0.0, 1.0, count))
+
+
+def table(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Table:
+    """What is kriged for some columns: their own values, or the curves on `hyper`'s clock."""
+    y = runs.y[:, columns]
+    if hyper.clock is None:
+        return Table.of(y, runs.importance[:, columns])
+    key = hyper.clock, hyper.warp, columns.tobytes()
+    if key not in runs.tables:
+        assert runs.traces is not None
+        grid, coarseness = _grid(runs, hyper.clock, hyper.warp, runs.times[columns])
+        t = hyper.clock.times(grid.readings, runs.x)[0]
+        reach = np.logical_and.accumulate(t <= runs.traces.span[1][:, None], axis=1).sum(axis=1)
+        values, _, importance = runs.traces.at(t)
+        runs.tables[key] = Table(values, reach, y, importance, grid, coarseness)
+    return runs.tables[key]
+
+
+def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, Floats]:
+    assert runs.traces is not None
+    inner = _quantiles(runs, clock, times, FIRST_READINGS)
+    ends = clock.read(np.minimum(times[[0, -1]], runs.traces.span[1][:, None]), runs.x[:, None])
+    low, high = ends.min(), ends.max()
+    low, high = min(low * MARGIN, low / MARGIN), max(high * MARGIN, high / MARGIN)
+    # Few runs reach the last readings, so no error would call for more there.
+    s = np.unique([low, *inner, *(inner[-1] + (high - inner[-1]) * np.linspace(0, 1, 5) ** 2)])
+    s = s[np.append(True, np.diff(s) > 1e-6 * (high - low))]
+    for kink in (0.0, clock.knee * clock.anchored):
+        if low < kink < high:
+            s = np.union1d(s[np.abs(s - kink) > 1e-6 * (high - low)], [kink])
+    if len(s) < STENCIL:
+        s = np.linspace(low, low + max(high - low, 1.0), STENCIL)
+    mass = np.ones(len(s) - 1)
+
+    chosen = np.argsort(-runs.importance.mean(axis=1), kind="stable")[: 3 * GRID_RUNS : 3]
+    chosen = np.append(chosen, np.argsort(ends[:, 1])[-3:])
+    traces, x = runs.traces.take(chosen), runs.x[chosen]
+
+    def read(readings: Floats) -> Floats:
+        t = clock.times(readings, x)[0]
+        y, _, importance = traces.at(t)
+        cost = importance * np.sqrt(squared_stretch(y, warp)) * (t <= traces.span[1][:, None])
+        return np.stack([to_latent(y, warp), cost])
+
+    known, middle = read(s), read(0.5 * (s[1:] + s[:-1]))
+    while True:
+        first, between = _stencils(s, known[0]), 0.5 * (s[1:] + s[:-1])
+        index = first[:, None] + np.arange(STENCIL)
+        miss = (known[0][:, index] * lagrange(s[index], between)[0]).sum(axis=-1) - middle[0]
+        # Between the error's root mean square and its largest value.
+        error = np.sqrt(((miss * middle[1]) ** 2).mean(axis=0)) * mass**0.35
+        worst = np.argsort(-error, kind="stable")[: MOST_READINGS - len(s)]
+        worst = np.sort(worst[error[worst] > max(GRID_ERROR, error.max() / 8.0)])
+        if not len(worst):
+            squares = (miss**2 * middle[1] ** 2).sum(axis=0) / (
+                (middle[1] ** 2).sum(axis=0) + 1e-300
+            )
+            # An interval's mean square error is about half that at its middle.
+            return Grid(clock, times, s, first), np.convolve(squares, [0.25, 0.25])
+        halves = read(0.5 * (between[worst] + [s[worst], s[worst + 1]]).ravel())
+        s = np.insert(s, worst + 1, between[worst])
+        known = np.insert(known, worst + 1, middle[..., worst], axis=-1)
+        middle[..., worst], mass[worst] = halves[..., : len(worst)], 0.5 * mass[worst]
+        middle = np.insert(middle, worst + 1, halves[..., len(worst) :], axis=-1)
+        mass = np.insert(mass, worst + 1, mass[worst])
+
+
+def _stencils(s: Floats, z: Floats) -> Integers:
+    """For each interval, the start of the middle stencil, or of a far smoother one beside it."""
+    for order in range(1, STENCIL):
+        z = np.diff(z, axis=1) / (s[order:] - s[:-order])
+    starts = np.clip(np.arange(len(s) - 1) - [[1], [0], [2]], 0, len(s) - STENCIL)
+    rough = np.abs(z).mean(axis=0)[starts] * [[1.0], [SMOOTHER], [SMOOTHER]]
+    return np.take_along_axis(starts, rough.argmin(axis=0)[None], axis=0)[0]
