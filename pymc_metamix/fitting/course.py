@@ -119,12 +119,7 @@ class Fitting:
         self._digest = simulator_digest(self.simulator)
         design = self._first_stage()
         with one_blas_thread():
-            box = first_stage.single_box(self.space) if self.plan.runs else None
-            for pool in design.pools:
-                pool.staged = not self.plan.runs
-                known = np.column_stack([pool.x.min(axis=0), pool.x.max(axis=0)])
-                bounds = None if box is None else np.vstack([box, known[len(box) :]])
-                pool.train(None, self._resolution(self.starts.values), bounds)
+            self._train_first(design)
             estimation = self._estimation(design.bundle, self.plan.chains)
 
             def resolution(of: Estimation) -> Resolution:
@@ -146,6 +141,16 @@ class Fitting:
                 estimation = growth.estimation
             self._design_problems(design, result)
             return self._conclude(estimation, result, estimation.sites.bundles[0], design)
+
+    def _train_first(self, design: Design) -> None:
+        resolution = self._resolution(self.starts.values)
+        if not self.plan.runs:
+            return design.train([None] * len(design.pools), resolution)
+        box = first_stage.single_box(self.space)
+        for pool in design.pools:
+            pool.staged = pool.minor = False
+            known = np.column_stack([pool.x.min(axis=0), pool.x.max(axis=0)])
+            pool.train(None, resolution, np.vstack([box, known[len(box) :]]))
 
     def _first_stage(self) -> Design:
         space, plan, starts = self.space, self.plan, self.starts

@@ -17,7 +17,7 @@ from pymc_metamix.errors import (
     SimulatorWarning,
 )
 from pymc_metamix.estimation.likelihood.effort import LARGEST_DISTANCE
-from pymc_metamix.kriging.training import has_noise
+from pymc_metamix.kriging.candidates import has_noise
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.emulation_error import EmulationError
 from pymc_metamix.stages.estimator import Result

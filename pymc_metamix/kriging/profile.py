@@ -17,6 +17,8 @@ LOG_LENGTH_RANGE = (np.log(0.03), np.log(300.0))
 LARGEST_NUGGET = 0.1
 # The prior standard deviation of a shear, which is the tangent of the angle by which an axis turns.
 SHEAR_PRIOR = 1.5
+# Columns count by this power of their error's variance. At 0, which is the likelihood itself, those
+# that are precise anyway would choose the kernel; at 1 the worst one alone would.
 POWER = 0.4
 
 
@@ -42,7 +44,7 @@ def _lower(d: int) -> tuple[Integers, ...]:
 
 
 def partial_trends(q: Floats, z: Floats, counts: Integers) -> Floats:
-    """(L, T): each column's regression on the orthonormal `q` (n, L), in its first `counts` rows."""
+    """(L, T): each column's regression on the orthonormal `q` (n, L) in its first `counts` rows."""
     gram = np.cumsum(q[:, :, None] * q[:, None, :], axis=0)[counts - 1] + 1e-12 * np.eye(q.shape[1])
     moments = (z * (np.arange(len(z))[:, None] < counts)).T @ q
     return np.linalg.solve(gram, moments[..., None])[..., 0].T
@@ -64,6 +66,11 @@ class Profile:
     counts: Integers | None = None  # (T,): how many of the first runs have each column
     sizes: Floats | None = None  # (T,): what a unit of each column matters
     shears: Floats | None = None  # the unit of each, in the order of `tril_indices`
+    peers: Sequence["Profile"] = ()  # the runs of other processes with the same hyperparameters
+
+    @property
+    def runs(self) -> int:
+        return len(self.x) + sum(len(peer.x) for peer in self.peers)
 
     def metric(self, theta: Floats) -> Floats:
         d = self.x.shape[1]
@@ -77,12 +84,28 @@ class Profile:
         return len(theta) - (self.nugget is None) - (0 if self.shears is None else len(self.shears))
 
     def __call__(self, theta: Floats) -> tuple[float, Floats]:
-        n, columns = self.z.shape
         metric = self.metric(theta)
+        nugget = np.exp(theta[-1]) if self.nugget is None else self.nugget
+        parts = [each._part(metric, nugget) for each in (self, *self.peers)]
+        value, by_metric, by_nugget = (sum(terms) for terms in zip(*parts, strict=True))
+        gradient = -(by_metric * metric).sum(axis=0)
+        if self.lengths(theta) == 1:
+            gradient = gradient.sum(keepdims=True)
+        if self.shears is not None:
+            lower = _lower(len(metric))
+            turn = (metric / metric.diagonal())[lower] / SHEAR_PRIOR
+            value += 0.5 * turn @ turn
+            by_shear = (by_metric * metric.diagonal())[lower] + turn / SHEAR_PRIOR
+            gradient = np.append(gradient, by_shear * self.shears)
+        return value, gradient if self.nugget is not None else np.append(gradient, by_nugget)
+
+    def _part(self, metric: Floats, nugget: float) -> tuple[float, Floats, float]:
+        """Of its own runs: the value, and its derivatives in the metric and the log nugget."""
+        n, columns = self.z.shape
         u = self.x @ metric
         r2 = cdist(u, u, "sqeuclidean")
         k = correlation(self.kernel, r2)
-        white, nugget = whitening(k, np.exp(theta[-1]) if self.nugget is None else self.nugget)
+        white, nugget = whitening(k, nugget)
 
         factored, reflectors, _, _ = lapack.dgeqrf(white @ self.h)
         q = lapack.dorgqr(factored, reflectors)[0]
@@ -109,29 +132,19 @@ class Profile:
         alpha, shares = white.T @ (residual * np.sqrt(say / variance)), present @ say
         white *= np.sqrt(shares)[:, None]
         w = white.T @ white - alpha @ alpha.T
-        by_nugget = [0.5 * nugget * w.trace()] if self.nugget is None else []
+        by_nugget = 0.5 * nugget * w.trace()
         w *= decay(self.kernel, r2, k)
         w.flat[:: n + 1] = 0.0
-        by_metric = self.x.T @ (w @ u - w.sum(axis=0)[:, None] * u)
-        gradient = -(by_metric * metric).sum(axis=0)
-        if self.lengths(theta) == 1:
-            gradient = gradient.sum(keepdims=True)
-        if self.shears is not None:
-            lower = _lower(len(metric))
-            turn = (metric / metric.diagonal())[lower] / SHEAR_PRIOR
-            value += 0.5 * turn @ turn
-            by_shear = (by_metric * metric.diagonal())[lower] + turn / SHEAR_PRIOR
-            gradient = np.append(gradient, by_shear * self.shears)
-        return value, np.append(gradient, by_nugget)
+        return value, self.x.T @ (w @ u - w.sum(axis=0)[:, None] * u), by_nugget
 
 
 def maximise(profile: Profile, starts: Sequence[Floats]) -> tuple[Floats, float]:
     """The best hyperparameters that L-BFGS-B reaches from the starts, and their log-likelihood."""
-    n = len(profile.x)
+    n = profile.runs
     lengths = profile.lengths(starts[0])
     bounds = [LOG_LENGTH_RANGE] * lengths + [(-np.inf, np.inf)] * (len(starts[0]) - lengths)
     if profile.nugget is None:
-        bounds[-1] = (np.log(least_nugget(n)), np.log(LARGEST_NUGGET))
+        bounds[-1] = (np.log(least_nugget(len(profile.x))), np.log(LARGEST_NUGGET))
 
     def per_run(theta: Floats) -> tuple[float, Floats]:
         value, gradient = profile(theta)

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.alignment import learn_clock, refine_clock
 from pymc_metamix.kriging.block import Block, Hyperparameters, Table, condition, trend_span
+from pymc_metamix.kriging.candidates import Candidate, block_of, fitted, has_noise, refitted, spaced, weighted_errors
 from pymc_metamix.kriging.clock import STENCIL, Clock
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
@@ -25,9 +26,8 @@ from pymc_metamix.threads import one_blas_thread
 
 # Where asinh turns from linear to logarithmic, as fractions of a typical curve's peak.
 KNEES = (0.3, 1e-2, 1e-6)
-# The search looks at no more runs and columns than these; the winner is then refitted on all.
+# The search looks at no more runs than these; the winner is then refitted on all.
 SEARCH_RUNS = 250
-SEARCH_COLUMNS = 24
 # Between the stages of a design, hyperparameters are fitted to no more runs than these.
 UPDATE_RUNS = 160
 # Gains that a nugget (in log-likelihood) or a split of the times (in error) must bring.
@@ -35,19 +35,14 @@ NUGGET_GAIN = 5.0
 SPLIT_GAIN = 0.7
 # The ratio of two kernels' errors that overrules their likelihoods.
 KERNEL_GAIN = 1.5
-# In the design's standard deviations. A few runs can favour a length this short by chance, and it
-# stays a local maximum, and an overconfident one, when more come in. So it is never the only start.
-SHORT = 0.7
-NOISY = True
-TURN_GAIN, CLOCK_GAIN, HOPELESS, JUDGE, LONGEST_START = 0.85, 0.7, 3.0, 4.0, 20.0
-
-
-@dataclass(frozen=True, eq=False)
-class _Candidate:
-    hyper: Hyperparameters
-    columns: Integers
-    loglik: float
-    error: float
+# The shares of the error that a metric, and a clock, must at most leave. Both were shaped by the
+# runs that are left out, and both slow every prediction.
+TURN_GAIN, CLOCK_GAIN = 0.85, 0.7
+# No metric is sought with, or without, a clock whose error is this many times the other's.
+HOPELESS = 3.0
+# Lengths in the design's standard deviations: those of the kernel that first judges clocks, and the
+# longest start, since an input that has dropped out of a kernel has no gradient to come back by.
+JUDGE_LENGTH, LONGEST_START = 4.0, 20.0
 
 
 def train(
@@ -69,8 +64,8 @@ def train(
             whole = whole or _choose(sample, recipe, columns, previous[0].hyper)
             chosen = _split(sample, recipe, whole, depth=2)
         if sample is not runs and not previous:
-            chosen = [_refit(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
-        return [_block(runs, c.hyper, c.columns) for c in chosen]
+            chosen = [refitted(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
+        return [block_of(runs, c.hyper, c.columns) for c in chosen]
 
 
 def retrain(
@@ -84,48 +79,36 @@ def retrain(
             if lengths:
                 if hyper.clock is not None:
                     hyper = replace(hyper, clock=refine_clock(sample, hyper, block.columns))
-                hyper = _refit(sample, recipe, hyper, block.columns, len(block.runs)).hyper
-            blocks.append(_block(runs, hyper, block.columns))
+                hyper = refitted(sample, recipe, hyper, block.columns, len(block.runs)).hyper
+            blocks.append(block_of(runs, hyper, block.columns))
         return blocks
 
 
-def curve_errors(runs: Runs, blocks: Sequence[Block]) -> Floats:
-    """(n,): each run's root mean square leave-one-out error, weighted by importance."""
-    total = sum((_errors(runs, block) ** 2).sum(axis=1) for block in blocks)
-    return np.sqrt(total / sum(len(block.columns) for block in blocks))
+def train_shared(
+    runs: Runs, recipe: Recipe, start: Hyperparameters | None, search: bool
+) -> Hyperparameters:
+    """One kernel for the `runs` and their peers. Without a `search` only its lengths are new."""
+    columns = np.arange(len(runs.times))
+    with one_blas_thread():
+        if start is None:
+            return _choose(runs, recipe, columns, None).hyper
+        if search:
+            return _elaborate(runs, recipe, columns, start).hyper
+        return refitted(runs, recipe, start, columns, len(runs.x)).hyper
 
 
-def has_noise(nugget: float, n: int) -> bool:
-    """Whether a nugget stands for noise, rather than for the stability of the arithmetic."""
-    return nugget > 150.0 * least_nugget(n)
-
-
-def _block(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Block:
-    tick("Emulator", "training")
-    hyper = replace(hyper, nugget=max(hyper.nugget, least_nugget(len(runs.x))))
-    return condition(hyper, runs.x, table(runs, hyper, columns), runs.index, columns)
-
-
-def _errors(runs: Runs, block: Block) -> Floats:
-    y = runs.y[:, block.columns]
-    errors, order = np.empty_like(y), np.argsort(runs.index)
-    rows = order[np.searchsorted(runs.index, block.runs, sorter=order)]
-    errors[rows] = block.left_out_mean(y[rows]) - y[rows]
-    return np.nan_to_num(errors, posinf=1e150, neginf=-1e150) * runs.importance[:, block.columns]
-
-
-def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters) -> _Candidate:
+def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters) -> Candidate:
     """With a metric and a clock, as far as each predicts clearly better."""
 
-    def fit(clock: Clock | None) -> _Candidate:
+    def fit(clock: Clock | None) -> Candidate:
         lengths = np.minimum(start.lengths, LONGEST_START * runs.spread)
         hyper = replace(start, clock=clock, axes=None, lengths=lengths)
-        return _refit(runs, recipe, hyper, columns, len(runs.x))
+        return refitted(runs, recipe, hyper, columns, len(runs.x))
 
     candidates = [fit(None)]
     if runs.traces is not None and candidates[0].error > 0 and len(columns) >= STENCIL:
         judge = replace(
-            start, kernel="matern52", lengths=JUDGE * runs.spread, axes=None, nugget=1e-5
+            start, kernel="matern52", lengths=JUDGE_LENGTH * runs.spread, axes=None, nugget=1e-5
         )
         clocks = [learn_clock(runs, judge, columns)]
         clocks += [] if start.clock is None else [refine_clock(runs, start, columns)]
@@ -138,17 +121,17 @@ def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparame
     return _choose(runs, recipe, columns, best)
 
 
-def _turned(runs: Runs, recipe: Recipe, plain: _Candidate) -> _Candidate:
+def _turned(runs: Runs, recipe: Recipe, plain: Candidate) -> Candidate:
     n, d = runs.x.shape
-    if d == 1 or n < 4 * d:
+    if d == 1 or n + sum(len(peer.x) for peer in runs.peers) < 4 * d:
         return plain
     hyper = replace(plain.hyper, axes=np.eye(d))
-    return min(plain, _refit(runs, recipe, hyper, plain.columns, n), key=_error)
+    return min(plain, refitted(runs, recipe, hyper, plain.columns, n), key=_error)
 
 
 def _choose(
     runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters | None
-) -> _Candidate:
+) -> Candidate:
     """The best transform, then the best kernel for it, then a nugget if it is called for."""
     kernels = KERNELS if recipe.kernel == "auto" else (recipe.kernel,)
     nugget = max(recipe.nugget or 0.0, least_nugget(len(runs.x)))
@@ -157,8 +140,8 @@ def _choose(
     else:
         hyper = replace(start, nugget=nugget)
 
-    def fit(base: Hyperparameters, *factors: float, noisy: bool = False) -> _Candidate:
-        return _fit(runs, recipe, base, columns, factors or (1.0,), noisy)
+    def fit(base: Hyperparameters, *factors: float, noisy: bool = False) -> Candidate:
+        return fitted(runs, recipe, base, columns, factors or (1.0,), noisy)
 
     warps = _warps(runs.y, recipe)
     if start is not None:
@@ -191,7 +174,7 @@ def _choose(
     return best
 
 
-def _best_warp(fit: Callable[[float], _Candidate], warps: Sequence[float]) -> _Candidate:
+def _best_warp(fit: Callable[[float], Candidate], warps: Sequence[float]) -> Candidate:
     """From the identity towards the logarithm, until that has plainly become harmful."""
     best = fit(warps[0])
     for warp in warps[1:]:
@@ -202,7 +185,7 @@ def _best_warp(fit: Callable[[float], _Candidate], warps: Sequence[float]) -> _C
     return best
 
 
-def _error(candidate: _Candidate) -> float:
+def _error(candidate: Candidate) -> float:
     """With a price on what was learnt, since the runs that are left out have shaped that."""
     hyper = candidate.hyper
     return (
@@ -212,7 +195,7 @@ def _error(candidate: _Candidate) -> float:
     )
 
 
-def _loglik(candidate: _Candidate) -> float:
+def _loglik(candidate: Candidate) -> float:
     return candidate.loglik
 
 
@@ -224,7 +207,7 @@ def _warps(y: Floats, recipe: Recipe) -> list[float]:
     return warps if recipe.transform == "asinh" else [0.0, *warps]
 
 
-def _split(runs: Runs, recipe: Recipe, whole: _Candidate, depth: int) -> list[_Candidate]:
+def _split(runs: Runs, recipe: Recipe, whole: Candidate, depth: int) -> list[Candidate]:
     """Give early and late times their own kernels where that lowers the error by enough."""
     n, d = runs.x.shape
     if depth == 0 or len(whole.columns) < 3 or n < 8 * d or whole.error == 0:
@@ -246,107 +229,12 @@ def _split(runs: Runs, recipe: Recipe, whole: _Candidate, depth: int) -> list[_C
     ]
 
 
-def _cut(runs: Runs, whole: _Candidate) -> int:
+def _cut(runs: Runs, whole: Candidate) -> int:
     """The position at which the columns' errors differ most between before and after."""
-    positions = _spaced(np.arange(len(whole.columns)))
-    block = _block(runs, whole.hyper, whole.columns[positions])
-    errors = np.abs(_errors(runs, block)).mean(axis=0)
+    positions = spaced(np.arange(len(whole.columns)))
+    block = block_of(runs, whole.hyper, whole.columns[positions])
+    errors = np.abs(weighted_errors(runs, block)).mean(axis=0)
     level = np.log(np.maximum(errors, 1e-3 * errors.max() + 1e-300))
     before = np.arange(1, len(level))
     contrast = np.cumsum(level - level.mean())[:-1] ** 2 / (before * before[::-1])
     return int(positions[contrast.argmax() + 1])
-
-
-def _spaced(columns: Integers) -> Integers:
-    count = min(len(columns), SEARCH_COLUMNS)
-    return columns[np.linspace(0, len(columns) - 1, count).round().astype(int)]
-
-
-def _refit(
-    runs: Runs, recipe: Recipe, hyper: Hyperparameters, columns: Integers, n_before: int
-) -> _Candidate:
-    noisy = recipe.nugget is None and has_noise(hyper.nugget, n_before)
-    if not noisy:
-        hyper = replace(hyper, nugget=max(recipe.nugget or 0.0, least_nugget(len(runs.x))))
-    return _fit(runs, recipe, hyper, columns, (1.0,), noisy)
-
-
-def _fit(
-    runs: Runs,
-    recipe: Recipe,
-    hyper: Hyperparameters,
-    columns: Integers,
-    factors: Sequence[float],
-    noisy: bool,
-) -> _Candidate:
-    """Maximum likelihood, from `hyper`'s length-scales times each of `factors`."""
-    noisy |= hyper.clock is not None and recipe.nugget is None and NOISY
-    spread, columns_tried = runs.spread, _spaced(columns)
-    if recipe.lengthscales is not None:
-        hyper = replace(hyper, lengths=np.broadcast_to(recipe.lengthscales, spread.shape).copy())
-    if hyper.clock is None:
-        varying = np.ptp(table(runs, hyper, columns).values, axis=0) > 0
-        if not varying.any():
-            return _Candidate(hyper, columns, 0.0, 0.0)
-        columns_tried = _spaced(columns[varying])
-    known = table(runs, hyper, columns_tried)
-    order, counts = known.by_reach(recipe.fewest_runs(len(spread)))
-    z = to_latent(known.values[order], hyper.warp)
-    used = np.arange(z.shape[1])
-    if known.grid is not None:
-        used = _telling(runs, known)
-    if not len(used):
-        return _Candidate(hyper, columns, 0.0, 0.0)
-
-    x = (runs.x[order] - runs.x[0]) / spread
-    x -= x.mean(axis=0)
-    z = z[:, used] - z[:, used].mean(axis=0)
-    sizes = np.maximum(np.abs(z).max(axis=0), np.finfo(float).tiny)
-    cost = known.importance[:, used] * np.sqrt(squared_stretch(known.values[:, used], hyper.warp))
-    z, sizes = z / sizes, sizes * cost.mean(axis=0)
-    profile = Profile(
-        x,
-        trend_span(hyper.degree, x),
-        z,
-        hyper.kernel,
-        None if noisy else hyper.nugget,
-        counts[used],
-        sizes / (sizes.max() or 1.0) + 1e-12,
-    )
-    theta = np.log(hyper.lengths / spread)
-    if recipe.lengthscales is not None and noisy:
-        nugget, loglik = maximise_nugget(profile, theta)
-        hyper = replace(hyper, nugget=nugget)
-    elif recipe.lengthscales is not None:
-        loglik = -profile(theta)[0]
-    else:
-        rest, turn = [np.log(hyper.nugget)] * noisy, np.eye(len(spread))
-        if hyper.axes is not None:
-            # On the present metric's own axes, shortest first, the search is well conditioned.
-            turn, inverse, _ = np.linalg.svd(spread[:, None] * hyper.metric)
-            theta, (later, earlier) = -np.log(inverse), np.tril_indices(len(spread), -1)
-            shears = np.exp(np.minimum(theta[earlier], 2.0) - np.minimum(theta[later], 2.0))
-            profile = replace(profile, x=x @ turn, shears=shears)
-            rest = [0.0] * len(shears) + rest
-        elif recipe.isotropic:
-            theta = theta[:1]
-        starts = [theta + np.log(factor) for factor in factors]
-        if theta.min() < np.log(SHORT) and hyper.axes is None:
-            starts.append(np.full_like(theta, np.log(2.0)))
-        theta, loglik = maximise(profile, [np.append(start, rest) for start in starts])
-        metric = turn @ profile.metric(theta) / spread[:, None]
-        lengths = 1.0 / np.linalg.norm(metric, axis=1)
-        axes = None if hyper.axes is None else metric * lengths[:, None]
-        nugget = float(np.exp(theta[-1])) if noisy else hyper.nugget
-        hyper = replace(hyper, lengths=lengths, axes=axes, nugget=nugget)
-    error = curve_errors(runs, [_block(runs, hyper, columns_tried)]).mean()
-    return _Candidate(hyper, columns, loglik, float(error))
-
-
-def _telling(runs: Runs, known: Table) -> Integers:
-    """Some of a grid's readings, spread as the times are, at which the runs differ."""
-    assert known.grid is not None
-    wanted = probes(runs, known.grid.clock, known.grid.times, SEARCH_COLUMNS)
-    used = np.unique(np.searchsorted(known.grid.readings[:-1], wanted))
-    size = np.ptp(known.values[:, used], axis=0)
-    return used[size > 1e-4 * size.max()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Traces(NamedTuple):
     @property
     def span(self) -> Floats:
         """(2, n): each run's first and last time."""
-        return self.joined[0, (self.ends - [0, 1]).T]
+        return self.joined[0, np.stack([self.ends[:, 0], self.ends[:, 1] - 1])]
 
     def take(self, rows: Integers) -> "Traces":
         return Traces(self.joined, self.ends[rows])
@@ -99,9 +100,10 @@ class Runs:
     importance: Floats  # (n, T): what an error of one unit costs there
     times: Floats  # (T,)
     traces: Traces | None  # None where no clock is to be sought
+    peers: Sequence["Runs"] = ()  # of other emulators, which are to have the same hyperparameters
     tables: dict[Any, Any] = field(default_factory=dict)  # kept for `tabulation.table`
 
-    @property
+    @cached_property
     def spread(self) -> Floats:
         return _spread(self.x)
 

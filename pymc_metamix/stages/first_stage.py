@@ -16,6 +16,8 @@ from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.specification import Values, name_rows
 
 MAX_EMULATORS = 2000
+# Emulators with fewer subjects than this share their hyperparameters, if there are this many.
+FEW = 4
 # So many runs that are all zero at a time are taken to mean that the model is.
 ZERO_RUNS = 3
 
@@ -28,10 +30,14 @@ def empty_pools(space: InputSpace, recipe: Recipe) -> list[Pool]:
             "numeric inputs=, or use meta_model='exact'"
         )
     outputs = list(space.study.errors)
-    return [
+    pools = [
         Pool(space.names, s.times, outputs, recipe, space.limits, partial(space.request, s))
         for s in space.settings
     ]
+    minor = [p for p, s in zip(pools, space.settings, strict=True) if len(s.subjects) < FEW]
+    for pool in minor if len(minor) >= FEW and recipe.learns else ():
+        pool.minor = True
+    return pools
 
 
 def single_box(space: InputSpace) -> Floats:
@@ -95,11 +101,11 @@ def first_sizes(design: Design, boxes: Sequence[Floats]) -> list[int]:
     """A few runs for each input, less those already there, and within the budget."""
     pools = design.pools
     d, fewest = len(pools[0].inputs), pools[0].recipe.fewest_runs(len(pools[0].inputs))
-    wanted = max(4 * d + 2 if len(pools) == 1 else 4 * d, fewest + 2)
     # Part of a small budget is kept for runs that test the emulator and follow the subjects.
-    wanted = max(fewest, min(wanted, int(0.7 * design.budget.left) // len(pools)))
-    sizes = []
+    most, sizes = int(0.7 * design.budget.left) // len(pools), []
     for pool, box in zip(pools, boxes, strict=True):
+        wanted = max(4 * d + 2 if len(pools) == 1 else 4 * d, fewest + 2)
+        wanted = fewest if pool.minor else max(fewest, min(wanted, most))
         x = pool.x[:, : len(box)]
         inside = int(((x >= box[:, 0]) & (x <= box[:, 1])).all(axis=1).sum())
         sizes.append(0 if len(x) >= wanted and inside >= d else max(wanted - inside, 0))

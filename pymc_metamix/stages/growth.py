@@ -1,7 +1,7 @@
 """The staged design: SAEM on a frozen emulator, a batch of runs, a new emulator, and so on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pymc_metamix.stages.error.emulation_error import locate
 from pymc_metamix.stages.estimator import Estimation, Result, Tests
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.pool import Pool
+from pymc_metamix.stages.sharing import Sharing
 from pymc_metamix.threads import users_blas_threads
 
 
@@ -34,6 +35,7 @@ class Design:
     batch: int | None = None
     stage: int = 0
     extra: ExtraTimes | None = None
+    _sharing: Sharing = field(default_factory=Sharing)
 
     @property
     def bundle(self) -> Bundle:
@@ -109,9 +111,11 @@ class Design:
             return False
         self.stage += 1
         self.run(points)
-        for pool, cloud in zip(self.pools, clouds, strict=True):
-            pool.train(cloud, resolution)
+        self.train(clouds, resolution)
         return True
+
+    def train(self, clouds: Sequence[Cloud | None], resolution: Resolution | None) -> None:
+        self._sharing.train(self.pools, clouds, resolution)
 
 
 # From an estimation and the design's present bundle, to one whose model has that bundle's layout.
@@ -157,7 +161,7 @@ class Growth:
                 schedule = replace(final, anneal=fresh)
                 result = estimation.complete(schedule, tests, self._resolution, result)
                 # Peaks that were passed over get their runs once; there may be no end of them.
-                unchecked, checked = not checked and sum(map(len, self._due() or [])), True
+                unchecked, checked = not checked and any(len(x) for x in self._due() or ()), True
                 if exhausted or not design.room or (self._excess(result) <= 1 and not unchecked):
                     return result
 
@@ -176,7 +180,7 @@ class Growth:
         return self._resolution_of(self.estimation)
 
     def _due(self) -> list[Floats] | None:
-        return self._doubt and self._doubt.passed_over()
+        return self._doubt.passed_over() if self._doubt else None
 
     def _located(self) -> list[Cloud | None]:
         estimation = self.estimation
@@ -210,7 +214,7 @@ class Growth:
 
 def _tamed(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats) -> Floats:
     """The packed bank, flat outside `region`, and as unsure everywhere as it is where the subjects
-    lie. A variance that grew with the distance from the runs would draw ill-fitting subjects away."""
+    lie. A variance that grew with the distance from the runs would draw ill-fitting ones away."""
     blocks = []
     for block in bundle.bank.blocks:
         cloud = clouds[bundle.emulator_of(block.columns[0])]

@@ -1,6 +1,6 @@
 """One emulator's runs as they come in, and its training on those that bear on the subjects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,14 +9,10 @@ from scipy.spatial.distance import cdist
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, recipe_of, values_of
-from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.block import Block, Hyperparameters
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import (
-    UPDATE_RUNS,
-    curve_errors,
-    retrain,
-    train,
-)
+from pymc_metamix.kriging.candidates import block_of, curve_errors
+from pymc_metamix.kriging.training import UPDATE_RUNS, retrain, train
 from pymc_metamix.kriging.training_set import (
     DENSE_TIMES,
     Runs,
@@ -38,6 +34,11 @@ FEWEST_TESTS = 4
 SEARCH_GROWTH = 1.8
 # and the length-scales by this. In between, the new runs are only conditioned on.
 LENGTHS_GROWTH = 1.2
+# A run is near the subjects from this relevance on. The others are left out if they are more than
+# this share of all, and the error among the near ones then falls to this share.
+RELEVANT, FAR_SHARE, NEAR_GAIN = 0.03, 0.08, 0.85
+# Each block costs a kernel evaluation at every prediction, which counts as this much more error.
+BLOCK_PRICE = 1.15
 
 
 @dataclass(eq=False)
@@ -53,6 +54,7 @@ class Pool:
     failed: Floats = field(init=False)
     values: Curves = field(init=False)
     staged: bool = True  # the first emulator only serves to find the subjects
+    minor: bool = False  # it is one of many that each serve few subjects
     runs: list[Run] = field(default_factory=list)
     run_stages: list[int] = field(default_factory=list)
     emulator: Emulator = field(init=False)
@@ -139,38 +141,31 @@ class Pool:
         cloud: Cloud | None = None,
         resolution: Resolution | None = None,
         bounds: Floats | None = None,
+        shared: Mapping[str, Hyperparameters] | None = None,
+        anew: bool = False,
     ) -> None:
-        if len(self.x) == self._trained_on:
-            self.emulator = replace(self.emulator, failed=self.failed)
-            return
+        """With `shared` hyperparameters it fits none. Without new runs, only if `anew`."""
         n = len(self.x)
+        if n == self._trained_on and not anew:
+            if len(self.failed) > len(self.emulator.failed):
+                self.emulator = replace(self.emulator, failed=self.failed)
+            return
         search = n >= SEARCH_GROWTH * self._searched_on and self._searched_on < UPDATE_RUNS
         lengths = n >= LENGTHS_GROWTH * self._fitted_on
-        relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
-        blocks = {}
-        wide = np.array([len(run.request.times) > len(self.times) for run in self._sources])
+        blocks, relevance = {}, self._relevance(cloud)
         for output in self.outputs:
-            runs = self._training_set(output, relevance, resolution, wide.any())
+            runs = self._training_set(output, relevance, resolution)
             before = blocks_of(self.emulator)[output] if cloud and self._trained_on else []
 
-            def fitted(runs: Runs, before: list[Block] = before) -> list[Block]:
-                if cloud is None or not before:
+            def fitted(runs: Runs, output: str = output, old: list[Block] = before) -> list[Block]:
+                if shared:
+                    blocks = [block_of(runs, shared[output], np.arange(len(self.times)))]
+                    return self._near_or_all(runs, relevance, blocks, False)[1]
+                if not old:
                     return train(runs, self.recipe, plain=self.staged)
-                return self._train_near(runs, cloud, before, search, lengths)
+                return self._updated(runs, relevance, old, search, lengths)
 
-            some = np.flatnonzero(wide[runs.index])
-            if len(some) in (0, len(runs.x)):
-                blocks[output] = fitted(runs)
-                continue
-            # A clock takes only the runs that have extra times, and must do better without the rest.
-            blocks[output] = fitted(replace(runs, traces=None))
-            if len(some) >= 2 * self.recipe.fewest_runs(len(self.inputs)):
-                other = fitted(runs.take(some))
-                errors = (
-                    curve_errors(runs.take(some), other),
-                    curve_errors(runs, blocks[output])[some],
-                )
-                blocks[output] = other if errors[0].sum() < errors[1].sum() else blocks[output]
+            blocks[output] = self._with_clock_or_all(runs, fitted)
         self.emulator = trained(
             self.inputs,
             self.times,
@@ -187,21 +182,34 @@ class Pool:
                 if np.isnan(y).any()
             },
         )
-        self._trained_on = len(self.x)
-        self._searched_on = n if search and cloud else self._searched_on
-        self._fitted_on = n if search or lengths else self._fitted_on
+        self._trained_on = n
+        if not shared:
+            self._searched_on = n if search and cloud else self._searched_on
+            self._fitted_on = n if search or lengths else self._fitted_on
 
-    def _training_set(
-        self, output: str, relevance: Floats, resolution: Resolution | None, wide: bool
-    ) -> Runs:
+    def near_runs(self, output: str, cloud: Cloud | None, resolution: Resolution | None) -> Runs:
+        relevance = self._relevance(cloud)
+        runs = replace(self._training_set(output, relevance, resolution), traces=None)
+        return runs.take(self._near(runs, relevance))
+
+    def _relevance(self, cloud: Cloud | None) -> Floats:
+        return np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
+
+    @property
+    def _wide(self) -> Flags:
+        """Which runs can teach a clock."""
+        wide = np.array([len(run.request.times) > len(self.times) for run in self._sources])
+        return (wide if wide.any() else wide | (len(self.times) >= DENSE_TIMES)) & (not self.minor)
+
+    def _training_set(self, output: str, relevance: Floats, resolution: Resolution | None) -> Runs:
         def importance(y: Floats, weight: Floats) -> Floats:
             return weight / (
                 np.full(y.shape, noise) if resolution is None else resolution(output, y)
             )
 
         y, traces, noise = self.values[output], [], assumed_noise(self.values[output])
-        for run, weight in zip(self._sources, relevance, strict=True):
-            if wide or len(self.times) >= DENSE_TIMES:
+        if self._wide.any():
+            for run, weight in zip(self._sources, relevance, strict=True):
                 assert run.values is not None
                 curve = run.values[output][~np.isnan(run.values[output])]
                 traces.append(
@@ -210,26 +218,47 @@ class Pool:
         costs = importance(np.nan_to_num(y), relevance[:, None])
         return distinct_runs(self.x, y, self.times, costs, Traces.of(traces) if traces else None)
 
-    def _train_near(
-        self, runs: Runs, cloud: Cloud, before: list[Block], search: bool, lengths: bool
-    ) -> list[Block]:
+    def _with_clock_or_all(self, runs: Runs, fitted: Callable[[Runs], list[Block]]) -> list[Block]:
+        """A clock takes only the runs that have extra times, and must do better without others."""
+        some = np.flatnonzero(self._wide[runs.index])
+        if len(some) in (0, len(runs.x)):
+            return fitted(runs)
+        blocks = fitted(replace(runs, traces=None))
+        if len(some) < 2 * self.recipe.fewest_runs(len(self.inputs)):
+            return blocks
+        wide = runs.take(some)
+        other = fitted(wide)
+        better = curve_errors(wide, other).sum() < curve_errors(runs, blocks)[some].sum()
+        return other if better else blocks
+
+    def _near(self, runs: Runs, relevance: Floats) -> Integers:
+        d, relevance = len(self.inputs), relevance[runs.index]
+        fewest = self.recipe.fewest_runs(d) * (1 if self.minor else 2) + d
+        count = max((relevance > RELEVANT).sum(), fewest)
+        return np.sort(np.argsort(-relevance, kind="stable")[:count])
+
+    def _near_or_all(
+        self, runs: Runs, relevance: Floats, blocks: list[Block], lengths: bool
+    ) -> tuple[Runs, list[Block]]:
         """Distant runs help when the simulator is smooth all the way to them, and do harm when it
         is not. Leaving out the near ones, one by one, tells which."""
-        d = runs.x.shape[1]
-        relevance = cloud.relevance(self.x)[runs.index]
-        count = max((relevance > 0.03).sum(), 2 * self.recipe.fewest_runs(d) + d)
-        near = np.sort(np.argsort(-relevance, kind="stable")[:count])
+        near = self._near(runs, relevance)
+        if len(near) < (1.0 - FAR_SHARE) * len(runs.x):
+            some = runs.take(near)
+            local = retrain(some, self.recipe, blocks, lengths)
+            if curve_errors(some, local).sum() < NEAR_GAIN * curve_errors(runs, blocks)[near].sum():
+                return some, local
+        return runs, blocks
+
+    def _updated(
+        self, runs: Runs, relevance: Floats, before: list[Block], search: bool, lengths: bool
+    ) -> list[Block]:
         blocks = retrain(runs, self.recipe, before, lengths and not search)
-        if len(near) < 0.92 * len(runs.x):
-            local = retrain(runs.take(near), self.recipe, blocks, lengths and not search)
-            if (
-                curve_errors(runs.take(near), local).sum()
-                < 0.85 * curve_errors(runs, blocks)[near].sum()
-            ):
-                runs, blocks = runs.take(near), local
+        runs, blocks = self._near_or_all(runs, relevance, blocks, lengths and not search)
         if not search:
             return blocks
-        searched = train(runs, self.recipe, blocks)
-        # Each block costs a kernel evaluation at every prediction.
-        new, old = (curve_errors(runs, b).sum() * 1.15 ** len(b) for b in (searched, blocks))
-        return searched if new < old else blocks
+        return min(
+            blocks,
+            train(runs, self.recipe, blocks),
+            key=lambda each: curve_errors(runs, each).sum() * BLOCK_PRICE ** len(each),
+        )

@@ -1,0 +1,54 @@
+"""Hyperparameters that many small emulators learn together.
+
+An emulator for one dosing history, or for one subject, has too few runs to choose a kernel. But the
+simulator depends on its inputs in much the same way in all of them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_metamix.kriging.block import Hyperparameters
+from pymc_metamix.kriging.training import train_shared
+from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.pool import LENGTHS_GROWTH, Pool
+
+# The likelihood is that of so many of the emulators; more would only take longer.
+PEERS = 10
+# The kernel and the transform are chosen anew when all their runs have grown by this.
+SEARCH_GROWTH = 1.5
+# With this many runs for each coefficient of its trend, an emulator has met with something that the
+# others have not, such as a kink, and can choose for itself.
+ALONE = 10
+
+
+class Sharing:
+    def __init__(self) -> None:
+        self._hyper: dict[str, Hyperparameters] = {}
+        self._searched_on = self._fitted_on = 0
+
+    def train(
+        self, pools: Sequence[Pool], clouds: Sequence[Cloud | None], resolution: Resolution | None
+    ) -> None:
+        """All the pools, whether they share or not."""
+        most = ALONE * (len(pools[0].inputs) + 1)
+        sharing = [g for g, pool in enumerate(pools) if pool.minor and len(pool.x) < most]
+        n = sum(len(pool.x) for pool in pools if pool.minor)
+        search = bool(self._hyper) and n >= SEARCH_GROWTH * self._searched_on
+        if sharing and (search or n >= LENGTHS_GROWTH * self._fitted_on):
+            chosen = np.unique(np.linspace(0, len(sharing) - 1, PEERS).round().astype(int))
+            for output in pools[0].outputs:
+                first, *peers = (
+                    pools[g].near_runs(output, clouds[g], resolution)
+                    for g in np.array(sharing)[chosen]
+                )
+                self._hyper[output] = train_shared(
+                    replace(first, peers=peers), pools[0].recipe, self._hyper.get(output), search
+                )
+            self._searched_on, self._fitted_on = n if search else self._searched_on, n
+        for pool, cloud in zip(pools, clouds, strict=True):
+            if pool.minor and len(pool.x) < most:
+                pool.train(cloud, resolution, shared=self._hyper, anew=search)
+            else:
+                pool.train(cloud, resolution)
