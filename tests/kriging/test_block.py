@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel
 
-from pymc_metamix.kriging.block import Hyperparameters, condition
+from pymc_metamix.kriging.block import Hyperparameters, Table, condition
 from pymc_metamix.kriging.designs import covering_distance, space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from tests.kriging.dense import Dense, kernel, monomials
@@ -20,7 +20,7 @@ def runs(n=25):
 
 
 def conditioned(hyper, x, y):
-    return condition(hyper, x, y, np.arange(len(x)), np.arange(y.shape[1]))
+    return condition(hyper, x, Table.of(y), np.arange(len(x)), np.arange(y.shape[1]))
 
 
 @pytest.mark.parametrize("degree", [0, 1, 2])
@@ -42,7 +42,7 @@ def test_agrees_with_scikit_learn(name, degree):
         process = regression(block.variance[j], residual)
         mean, covariance = process.predict(new, return_cov=True)
         assert_allclose(
-            block.latent_mean(new)[:, j], mean + monomials(degree, new) @ beta[:, j], atol=1e-8
+            block.latent(new)[0][:, j], mean + monomials(degree, new) @ beta[:, j], atol=1e-8
         )
         assert_allclose(
             block.variance[j] * block.remaining_between(new, new), covariance, atol=1e-9
@@ -61,7 +61,7 @@ def test_leave_one_out_equals_leaving_out(name, degree, warp):
     x, y = runs()
     hyper = Hyperparameters(name, degree, LENGTHS, 1e-6, warp)
     block = conditioned(hyper, x, y)
-    mean, variance = block.leave_one_out(y)
+    mean, variance = block.leave_one_out(x, y)
     for i in range(len(x)):
         others = Dense(hyper, np.delete(x, i, axis=0), np.delete(y[:, 1], i))
         expected = others.predict(x[[i]])[0][0]
@@ -87,7 +87,7 @@ def test_error_bound_holds_and_falls_with_the_covering_distance(name):
         # The bound is on the part in the RKHS: the fitted constant's own error is taken out.
         constant = block.weights[0, -1]
         of_one = k(probes, x) @ np.linalg.solve(k(x) + 1e-11 * np.eye(n), np.ones(n))
-        kriged = block.latent_mean(probes)[:, 0] - constant * (1 - of_one)
+        kriged = block.latent(probes)[0][:, 0] - constant * (1 - of_one)
         error = np.abs(kriged - k(probes, centres) @ weights)
         bound = norm * np.sqrt(block.remaining(probes))
         assert (error <= bound).all()

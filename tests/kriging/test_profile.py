@@ -3,11 +3,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
-from pymc_metamix.kriging.block import Hyperparameters, condition, trend_span
+from pymc_metamix.kriging.block import Hyperparameters, Table, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.profile import Profile, maximise
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import distinct_runs, retrain
+from pymc_metamix.kriging.training import retrain
+from pymc_metamix.kriging.training_set import distinct_runs
 from tests.kriging.dense import Dense, differences, kernel
 
 X = np.random.default_rng(0).standard_normal((30, 3))
@@ -49,9 +50,9 @@ def test_retraining_leaves_a_short_length_scale_that_is_only_a_local_maximum():
         rate, doses = np.exp(x[:, :1] - x[:, 1:]), np.arange(0, 140, 12)
         return np.log(np.exp(-rate * (146.7 - doses)).sum(axis=1, keepdims=True)) - x[:, 1:]
 
-    runs = distinct_runs(x, curves(x))
+    runs = distinct_runs(x, curves(x), np.array([146.7]))
     short = Hyperparameters("gaussian", 1, np.array([3.27, 0.11]), 1e-12, 0.0)
-    before = condition(short, runs.x, runs.y, runs.index, np.arange(1))
+    before = condition(short, runs.x, Table.of(runs.y), runs.index, np.arange(1))
     [after] = retrain(runs, Recipe(), [before])
     near = np.random.default_rng(0).normal([-5.26, -0.05], 0.1, (200, 2))
     assert np.abs(after.predict(near)[0] - curves(near)).max() < 1e-3

@@ -1,7 +1,5 @@
 """What must hold of trained kriging, on any runs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,12 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import FIRST_ORDER_MEAN, PAPER_RECIPE, TIMES
 from pymc_metamix.emulator.bundle import bundle_of
-from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.trends import TRENDS
-from pymc_metamix.ops import loops
-from pymc_metamix.ops.packing import pack
 from tests.emulator.made import curves, first_order, inside
 
 from_runs = pmm.Emulator.from_runs
@@ -183,17 +178,3 @@ def test_noise_is_estimated_and_smoothed():
     assert_allclose(np.sqrt(block.hyper.nugget * block.variance), 0.05, rtol=0.3)
     assert np.sqrt(np.mean((emulator.predict(new)[0] - truth(new)) ** 2)) < 0.03
     assert (first_order().hyperparameters["nugget"] < 1e-9).all()
-
-
-def test_a_quickened_block_keeps_its_mean_and_its_average_variance():
-    x, new = inside(300, 0), inside(400, 1, margin=0.2)
-    emulator = from_runs(x, curves(x), TIMES, kernel="matern52", transform="identity")
-    block = bundle_of(emulator).bank.blocks[0]
-    quick = block.quickened(60, new, np.ones(len(new)))
-    assert quick.whitener.shape == (60, 60)
-    rows = np.arange(len(new)), np.zeros(len(new), dtype=int)
-    alone = Bank([replace(quick, columns=np.arange(len(quick.columns)))])
-    mean, variance, _, _ = loops.moments(new[None], *rows, pack(alone), True, np.arange(0))
-    exact_mean, exact_variance = (part[:, 0] for part in block.predict(new))
-    assert_allclose(mean[0], exact_mean, atol=1e-2 * np.sqrt(exact_variance.mean()))
-    assert variance.mean() == pytest.approx(exact_variance.mean(), rel=0.01)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_metamix.kriging.bank import Bank
-from pymc_metamix.kriging.block import Hyperparameters, condition
+from pymc_metamix.kriging.block import Hyperparameters, Table, condition
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.ops.packing import pack
@@ -22,7 +22,8 @@ class Mixed:
             lengths = np.array([0.25, 0.3 + 0.01 * b])
             hyper = Hyperparameters(KERNELS[b % 3], (b + b // 3) % 3, lengths, 1e-8, 1.5 * (b % 2))
             runs, mine = np.arange(20 - b % 3), np.arange(b, columns, blocks)
-            parts.append(condition(hyper, DESIGN[runs], y[np.ix_(runs, mine)], runs, mine))
+            known = Table.of(y[np.ix_(runs, mine)])
+            parts.append(condition(hyper, DESIGN[runs], known, runs, mine))
             for j in mine:
                 self.columns[j] = Dense(hyper, DESIGN[runs], y[runs, j])
         self.packed, self.blocks = pack(Bank(parts)), blocks
