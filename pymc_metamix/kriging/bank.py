@@ -118,13 +118,15 @@ def block_moments(
     if not variance or not block.whitener.size:
         return results
 
-    white = k.reshape(sets * subjects, -1) @ block.whitener.T * (not prior)
+    n = len(block.whitener)
+    white = k.reshape(sets * subjects, -1)[:, :n] @ block.whitener.T * (not prior)
     remaining = (1.0 - xp.einsum("ak,ak->a", white, white)).reshape(sets, subjects)
     share = xp.maximum(remaining, 0.0)[:, rows.owner]
     results[1] = share * process * stretch2
     if jacobian:
         solved = (white @ block.whitener).reshape(sets, subjects, -1)
-        dremaining = -2.0 * xp.einsum("csak,csk->csa", dk, solved) * (remaining > 0)[..., None]
+        dexplained = 2.0 * xp.einsum("csak,csk->csa", dk[..., :n], solved)
+        dremaining = -dexplained * (remaining > 0)[..., None]
         latent = dremaining[:, rows.owner] * process[..., None] + share[..., None] * dprocess
         through_mean = 2.0 * hyper.warp * (hyper.warp * mean) * share * process
         results[3] = latent * stretch2[..., None] + through_mean[..., None] * dmean

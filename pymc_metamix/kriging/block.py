@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,7 +73,7 @@ class Block:
     runs: Integers  # (n,) which runs it is conditioned on
     centre: Floats  # (d,)
     points: Floats  # (n, d), as u
-    whitener: Floats  # (n, n), lower triangular; (0, 0) in a block with no uncertainty
+    whitener: Floats  # (n, n), lower triangular; (0, 0) with no uncertainty, (1, 1) if `levelled`
     weights: Floats  # (T, n + L)
     variance: Floats  # (T,)
     grid: Grid | None = None
@@ -106,12 +107,12 @@ class Block:
 
     def predict(self, x: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (m, T), on the output's own scale."""
-        hyper, u, n = self.hyper, self.scaled(x), len(self.points)
+        hyper, grid, u, n = self.hyper, self.grid, self.scaled(x), len(self.points)
         # With the runs on the first axis, BLAS transposes nothing.
         k = correlation(hyper.kernel, cdist(self.points, u, "sqeuclidean"))
         z = (self.weights[:, :n] @ k).T + basis(hyper.degree, u) @ self.weights[:, n:].T
-        z = z if self.grid is None else self.grid.curves(x, slice(None), z)[0]
-        mean, white = from_latent(z, hyper.warp), self.whitener @ k
+        mean = from_latent(z if grid is None else grid.curves(x, slice(None), z)[0], hyper.warp)
+        white = self.whitener @ k[: len(self.whitener)]
         remaining = np.maximum(1.0 - np.einsum("ka,ka->a", white, white), 0.0)
         return mean, remaining[:, None] * self.process(x) * squared_stretch(mean, hyper.warp)
 
@@ -129,7 +130,7 @@ class Block:
 
     def levelled(self, x: Floats, mass: Floats) -> "Block":
         """The same mean, with a remaining correlation that is everywhere its mean over the points
-        `x`. It serves for nothing but prediction."""
+        `x`. Its whitener is of one run, which explains nothing. It serves only for prediction."""
         share = mass @ self.remaining(x) / mass.sum()
         return replace(self, whitener=np.zeros((1, 1)), variance=share * self.variance)
 
@@ -143,8 +144,8 @@ class Block:
         remaining = 1.0 / np.einsum("ak,ak->k", self.whitener, self.whitener)
         if self.missed is not None:
             return self.missed, remaining
-        precision = _precision(self.whitener, trend_span(self.hyper.degree, self.points))
-        return self.weights[:, : len(self.points)].T / precision[:, None], remaining
+        n, span = len(self.points), trend_span(self.hyper.degree, self.points)
+        return self.weights[:, :n].T / _precision(self.whitener, span, np.array([n])), remaining
 
     def left_out_mean(self, y: Floats) -> Floats:
         """From its runs' outputs `y` (n, T), on their own scale."""
@@ -172,12 +173,20 @@ def _orthonormal_trend(degree: int, u: Floats) -> tuple[Floats, Floats]:
     return left[:, keep], right[keep].T / singular[keep] / size[:, None]
 
 
-def _precision(white: Floats, span: Floats) -> Floats:
-    """(n,): one over each run's remaining correlation when it is left out of the trend too."""
-    span = orth(white @ span)
-    projected = white - span @ (span.T @ white)
+def _precision(white: Floats, span: Floats, counts: Integers) -> Floats:
+    """(n, S): one over each run's remaining correlation when it is left out of the trend too,
+    among the first `counts` (S,) runs."""
+    q, (distinct, which) = orth(white @ span), np.unique(counts, return_inverse=True)
+    projected = white - q @ (q.T @ white)
+    parts = [(q[a:b], projected[a:b]) for a, b in pairwise([0, *distinct])]
+    squares = np.cumsum([np.einsum("ak,ak->k", rows, rows) for _, rows in parts], axis=0)
+    if distinct[0] < len(white):
+        # Fewer runs have a trend of their own, which takes up some more.
+        gram = np.cumsum([h.T @ h for h, _ in parts], axis=0) + 1e-12 * np.eye(q.shape[1])
+        cross = np.cumsum([h.T @ rows for h, rows in parts], axis=0)
+        squares -= (cross * np.linalg.solve(gram, cross)).sum(axis=1)
     # A run that alone determines a trend coefficient cannot be predicted from the others.
-    return np.maximum(np.einsum("ak,ak->k", projected, projected), 1e-12)
+    return np.maximum(squares, 1e-12)[which].T
 
 
 def condition(
@@ -221,12 +230,10 @@ def condition(
     if table.grid is None and not np.isnan(table.y).any():
         return block
 
-    # The trend's share in a run's precision is taken to be what it is among all the runs.
-    partial = np.cumsum(white**2, axis=0)
-    precision = (partial[counts - 1] * _precision(white, span) / partial[-1]).T
     others = np.hstack([k, basis(hyper.degree, u)]) @ block.weights.T
-    others = np.where(present, z - alpha / np.where(present, precision, 1.0), others)
+    others = np.where(present, z - alpha / _precision(white, span, counts), others)
     if table.grid is not None:
         [others] = table.grid.curves(x, slice(None), others)
-        block = replace(block, variance=block.variance + table.coarseness * np.median(partial[-1]))
+        typical = np.median(np.einsum("ak,ak->k", white, white))
+        block = replace(block, variance=block.variance + table.coarseness * typical)
     return replace(block, missed=to_latent(table.y[order], hyper.warp) - others)

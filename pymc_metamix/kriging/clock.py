@@ -26,6 +26,8 @@ RATES = 3
 LARGEST_RATE = 8.0
 # Readings in one interpolation: a cubic.
 STENCIL = 4
+# Values that are interpolated in one pass. Each takes some fifty numbers of working memory.
+AT_ONCE = 2**14
 
 
 def time_origin(times: Floats) -> float:
@@ -125,10 +127,18 @@ class Grid:
     def curves(self, x: Floats, among: Any, *tables: Floats) -> list[Floats]:
         """From values (m, S) or (S,) at the readings to those at positions `among` the times,
         which may be (m, K)."""
-        index, weights, _ = self.stencil(self.clock.read(self.times[among], x[:, None]))
-        flat = index + len(self.readings) * np.arange(len(x))[:, None, None]
-        near = (table.take(index if table.ndim == 1 else flat) for table in tables)
-        return [np.einsum("mtk,mtk->mt", values, weights) for values in near]
+        size = self.times[among].shape[-1]
+        times = np.broadcast_to(self.times[among], (len(x), size))
+        found, step = [np.empty(times.shape) for _ in tables], 1 + AT_ONCE // max(size, 1)
+        tables = tuple(map(np.ascontiguousarray, tables))  # or `take` copies them at every pass
+        for start in range(0, len(x), step):
+            some = slice(start, start + step)
+            index, weights, _ = self.stencil(self.clock.read(times[some], x[some, None]))
+            flat = index + len(self.readings) * (start + np.arange(len(index)))[:, None, None]
+            for out, table in zip(found, tables, strict=True):
+                values = table.take(index if table.ndim == 1 else flat)
+                out[some] = np.einsum("mtk,mtk->mt", values, weights)
+        return found
 
     def nearest(self, x: Floats, curves: Floats) -> Floats:
         """The other way, roughly: (m, T) to (m, S). NaN stands for no value."""

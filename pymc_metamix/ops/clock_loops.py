@@ -110,7 +110,8 @@ def read_off(
             since = (times[position[r]] - start) * slow
             g = 1.0 - 2.0 * knee / (max(since, 0.0) + knee)
             bend = exp(-g * (r1 + g * r2))
-            s = min(max(since * bend, readings[0]), readings[size - 1])
+            reading = since * bend
+            s = min(max(reading, readings[0]), readings[size - 1])
             # A subject's rows are mostly in the order of their times.
             while at > 0 and s < readings[at]:
                 at -= 1
@@ -124,7 +125,7 @@ def read_off(
             if depth > 1:
                 rise, widening = _sum(dw, table, here), 2.0 * _sum(dw, sds, k) * shares[i, 0]
                 pace = 1.0 - 0.5 * (1.0 - g * g) * (r1 + 2.0 * r2 * g)
-                bend *= s == since * bend
+                bend *= readings[0] <= reading <= readings[size - 1]
                 for a in range(1, depth):
                     later = pace * (slow * setting[a, 0] + since * setting[a, 1])
                     moved = -bend * (later + since * g * (setting[a, 2] + g * setting[a, 3]))

@@ -18,8 +18,8 @@ from pymc_metamix.ops.packing import unpack
 
 
 def _pieces(block: Block, x: Floats, xp: ModuleType) -> tuple[Floats, ...]:
-    u = block.scaled(x)
-    to_runs, between = u[..., None, :] - block.points, u[..., None, :] - u[..., None, :, :]
+    u, points = block.scaled(x), block.points[: len(block.whitener)]
+    to_runs, between = u[..., None, :] - points, u[..., None, :] - u[..., None, :, :]
     r2_runs, r2_between = (xp.einsum("...a,...a->...", lag, lag) for lag in (to_runs, between))
     k_runs = correlation(block.hyper.kernel, r2_runs, xp)
     k_between = correlation(block.hyper.kernel, r2_between, xp)

@@ -46,11 +46,11 @@ def read_block(packed: Any, b: int) -> Any:
 
 @inner
 def correlate(kernel: int, u: Any, points: Any, k: Any, decay: Any) -> None:
-    """Fill `k` (m, n), and `decay` unless it is empty, for `u` (m, d) against `points` (d, n).
+    """Fill `k` (m, n), and `decay` unless it is empty, for `u` (m, d) against the first n `points`.
 
     `kriging.kernels` defines both.
     """
-    (m, d), n = u.shape, points.shape[1]
+    (m, d), n = u.shape, k.shape[1]
     for i in range(m):
         row, here, runs = k[i], u[i, 0], points[0]
         for j in range(n):
@@ -314,7 +314,7 @@ def among_subjects(x: Any, packed: Any, b: int, slopes: bool) -> Any:
     """For `x` (N, d) in block b: u (N, d), the whitened correlations with the runs and their
     decay, and the correlations among the subjects and theirs. Decays are empty without `slopes`."""
     centre, metric, points, whitener, _, _, kernel, _ = read_block(packed, b)
-    (subjects, d), n = x.shape, points.shape[1]
+    (subjects, d), n = x.shape, len(whitener)
     u, across = np.empty((subjects, d)), np.empty((d, subjects))
     for s in range(subjects):
         _scale(x[s], centre, metric, u[s])
@@ -358,7 +358,7 @@ def correlation_pullback(x: Any, cotangent: Any, packed: Any) -> Any:
             for s in range(subjects):
                 for a in range(d):
                     total = 0.0
-                    for j in range(points.shape[1]):
+                    for j in range(len(whitener)):
                         total += on_runs[s, j] * decay_runs[s, j] * (u[s, a] - points[a, j])
                     for other in range(subjects):
                         total -= both[s, other] * decay[s, other] * (u[s, a] - u[other, a])

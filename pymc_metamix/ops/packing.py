@@ -2,7 +2,7 @@
 
     header   identity (2), blocks B, columns, inputs d
     columns  three rows: each column's block, position in it, and warp
-    limits   (2, d): inputs beyond them are taken to be on them
+    limits   (2, d): for the compiled moments, inputs beyond them are taken to be on them
     table    B rows: offset, n, L, T, kernel, degree, whitener's size, rows of weights,
              readings S, the clock's offset, its degree, warp
     blocks   at each offset: centre, metric, points (d, n), whitener, weights, variance
@@ -39,8 +39,8 @@ def pack(bank: Bank, *, lasting: bool = False, region: Floats | None = None) -> 
     for block in bank.blocks:
         hyper, n = block.hyper, len(block.points)
         (rows, width), kernel = block.weights.shape, KERNELS.index(hyper.kernel)
-        arrays = [block.centre, hyper.metric, block.points.T, block.whitener, block.weights]
-        arrays.append(block.variance)
+        arrays: list[Any] = [block.centre, hyper.metric, block.points.T, block.whitener]
+        arrays += [block.weights, block.variance]
         end, degree = offset + sum(array.size for array in arrays), 0
         if (grid := block.grid) is not None:
             clock, degree = grid.clock, grid.clock.degree

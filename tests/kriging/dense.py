@@ -7,11 +7,9 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 
 def kernel(name, lengths):
-    return {
-        "gaussian": RBF(lengths, "fixed"),
-        "matern52": Matern(lengths, "fixed", nu=2.5),
-        "matern32": Matern(lengths, "fixed", nu=1.5),
-    }[name]
+    if name == "gaussian":
+        return RBF(lengths, "fixed")
+    return Matern(lengths, "fixed", nu={"matern52": 2.5, "matern32": 1.5}[name])
 
 
 def monomials(degree, x):
@@ -28,14 +26,24 @@ class Dense:
 
     def __init__(self, hyper, x, y):
         self.hyper, self.x = hyper, x
-        self.kernel = kernel(hyper.kernel, hyper.lengths)
+        self.turn = np.eye(x.shape[1]) if hyper.axes is None else hyper.axes
         self.k = self.kernel(x) + hyper.nugget * np.eye(len(x))
         z = np.arcsinh(hyper.warp * y) / hyper.warp if hyper.warp else y
         h = monomials(hyper.degree, x)
         solved = np.linalg.solve(self.k, h)
         self.beta = np.linalg.solve(h.T @ solved, solved.T @ z)
         self.residual = z - h @ self.beta
-        self.variance = self.residual @ np.linalg.solve(self.k, self.residual) / len(x)
+        self.alpha = np.linalg.solve(self.k, self.residual)
+        self.variance = self.residual @ self.alpha / len(x)
+
+    def kernel(self, *points):
+        """Each input moves along an axis of its own, by its value over its length-scale."""
+        return kernel(self.hyper.kernel, 1.0)(*(x / self.hyper.lengths @ self.turn for x in points))
+
+    def latent(self, x):
+        """The mean, and the process's standard deviation."""
+        z = monomials(self.hyper.degree, x) @ self.beta + self.kernel(x, self.x) @ self.alpha
+        return z, np.full(len(x), np.sqrt(self.variance))
 
     def correlation(self, x):
         cross = self.kernel(x, self.x)
@@ -43,11 +51,9 @@ class Dense:
 
     def predict(self, x):
         """The mean, and the covariance by the delta method."""
-        z = monomials(self.hyper.degree, x) @ self.beta
-        z += self.kernel(x, self.x) @ np.linalg.solve(self.k, self.residual)
-        warp = self.hyper.warp
-        slope = np.cosh(warp * z)
-        covariance = self.variance * self.correlation(x) * np.outer(slope, slope)
+        (z, sd), warp = self.latent(x), self.hyper.warp
+        slope = np.abs(sd) * np.cosh(warp * z)
+        covariance = self.correlation(x) * np.outer(slope, slope)
         return np.sinh(warp * z) / warp if warp else z, covariance
 
 

@@ -5,7 +5,7 @@ from scipy.stats import multivariate_normal
 
 from pymc_metamix.kriging.block import Hyperparameters, Table, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
-from pymc_metamix.kriging.profile import Profile, maximise
+from pymc_metamix.kriging.profile import SHEAR_PRIOR, Profile, maximise
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training import retrain
 from pymc_metamix.kriging.training_set import distinct_runs
@@ -56,3 +56,27 @@ def test_retraining_leaves_a_short_length_scale_that_is_only_a_local_maximum():
     [after] = retrain(runs, Recipe(), [before])
     near = np.random.default_rng(0).normal([-5.26, -0.05], 0.1, (200, 2))
     assert np.abs(after.predict(near)[0] - curves(near)).max() < 1e-3
+
+
+COUNTS, SIZES, SHEARS = np.array([30, 17]), np.array([0.3, 1.0]), np.array([0.5, 1.0, 2.0])
+SHEARED = np.array([-0.2, 0.3, 0.7, 0.4, -0.6, 0.2])
+
+
+def test_a_column_has_the_likelihood_of_the_runs_that_reached_it():
+    """The second input adds 0.2 of itself to the first, and so on; a shear has a normal prior."""
+    shears = np.array([[1, 0, 0], [0.2, 1, 0], [-0.6, 0.4, 1]])
+    hyper = Hyperparameters("matern52", 1, np.ones(3), 1e-6, 0.0, shears / np.exp(SHEARED[:3]))
+    dense = Dense(hyper, X[:17], Z[:17, 1])
+    logp = multivariate_normal(cov=dense.variance * dense.k).logpdf(dense.residual)
+    profile = Profile(X, trend_span(1, X), Z[:, 1:], "matern52", 1e-6, COUNTS[1:], None, SHEARS)
+    value = profile(SHEARED)[0] - 0.5 * (0.2**2 + 0.6**2 + 0.4**2) / SHEAR_PRIOR**2
+    assert -value / 30 - 0.5 * np.log(2 * np.pi * np.e) == pytest.approx(logp / 17)
+
+
+@pytest.mark.parametrize("sizes", [None, SIZES])
+@pytest.mark.parametrize("counts", [None, COUNTS])
+@pytest.mark.parametrize(("name", "nugget"), list(zip(KERNELS, [None, 1e-8, None], strict=True)))
+def test_gradient_with_shears_equals_differences(name, nugget, counts, sizes):
+    profile = Profile(X, trend_span(1, X), Z, name, nugget, counts, sizes, SHEARS)
+    theta = SHEARED if nugget else np.append(SHEARED, -4.0)
+    assert_allclose(profile(theta)[1], differences(lambda at: profile(at)[0], theta), rtol=1e-5)

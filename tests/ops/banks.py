@@ -1,4 +1,4 @@
-"""A bank with every kernel, trend and transform in it, and its dense twin."""
+"""Banks with every kernel, trend, transform and clock in them, and their dense twins."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.ops.packing import pack
 from tests.kriging.dense import Dense, at_rows
+from tests.kriging.dense_clock import CLOCKS, DenseOnClock, at_readings, clocked, shape
 
 DESIGN = space_filling(20, 2, "maximin", np.random.default_rng(0))
 
@@ -26,7 +27,7 @@ class Mixed:
             parts.append(condition(hyper, DESIGN[runs], known, runs, mine))
             for j in mine:
                 self.columns[j] = Dense(hyper, DESIGN[runs], y[runs, j])
-        self.packed, self.blocks = pack(Bank(parts)), blocks
+        self.bank, self.packed, self.blocks = Bank(parts), pack(Bank(parts)), blocks
 
     def moments(self, x, subject, column):
         mean, covariance = at_rows(self.columns, x, subject, column)
@@ -34,6 +35,28 @@ class Mixed:
 
     def correlation(self, x):
         return np.array([dense.correlation(x) for dense in self.columns[: self.blocks]])
+
+
+class Moving(Mixed):
+    """A block on each kind of clock, and one on none. Every other one has a metric."""
+
+    def __init__(self):
+        times, clocks = np.array([0.05, 0.9, 2.1, 6.5]), [*CLOCKS.values(), None]
+        parts, self.columns, self.blocks = [], [None] * 20, len(clocks)
+        for b, clock in enumerate(clocks):
+            axes = None if b % 2 else np.array([[0.8, -0.6], [0.28, 0.96]])
+            lengths, warp = np.array([0.3, 0.4]), 1.5 * (b in (1, 2))
+            hyper = Hyperparameters(KERNELS[b % 3], (b + 1) % 3, lengths, 1e-8, warp, axes, clock)
+            runs, mine = np.arange(20 - b), np.arange(b, 20, len(clocks))
+            x = DESIGN[runs]
+            if clock is None:
+                parts.append(condition(hyper, x, Table.of(shape(times, x)), runs, mine))
+                self.columns[b :: len(clocks)] = [Dense(hyper, x, y) for y in shape(times, x).T]
+            else:
+                parts.append(clocked(hyper, x, times, runs, mine))
+                known = at_readings(hyper, x)
+                self.columns[b :: len(clocks)] = [DenseOnClock(known, t) for t in times]
+        self.bank, self.packed = Bank(parts), pack(Bank(parts))
 
 
 def points(n, seed=0):
