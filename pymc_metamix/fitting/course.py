@@ -27,7 +27,7 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages import first_stage
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
-from pymc_metamix.stages.earlier_runs import adopt
+from pymc_metamix.stages.earlier_runs import take_up
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.growth import Design, Growth
@@ -174,13 +174,11 @@ class Fitting:
         cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
         if plan.earlier is not None:
             if plan.earlier.space.names == space.names:
-                check_same_simulator(plan.earlier, self._digest, self.runner)
+                check_same_simulator(plan.earlier, self._digest, self.runner, plan.extra_times)
             self.runner.remember(plan.earlier.runs)
         if not plan.runs:
-            if plan.earlier is not None:
-                held = adopt(space, pools, plan.earlier.runs, plan.earlier.stages)
-                design.budget.limit -= held if plan.max_runs else 0
-            adopt(space, pools, cached, [0] * len(cached))
+            held = take_up(space, design, plan.earlier, cached, self._resolution(starts.values))
+            design.budget.limit -= held if plan.max_runs else 0
             # Using cached runs costs one run, to check that the simulator is still the same.
             design.budget.charge(any(run.values is not None for run in cached))
             design.stage = max(int(pool.stage.max(initial=0)) for pool in pools)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from hashlib import sha256
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_metamix.errors import InputError
 from pymc_metamix.simulation.cache.fingerprint import fingerprint
+from pymc_metamix.simulation.outputs import repeats
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.specification import Study
@@ -37,15 +38,17 @@ def simulator_digest(simulator: Callable[..., Any]) -> str | None:
         return None
 
 
-def check_same_simulator(earlier: FittedStudy, digest: str | None, runner: Runner) -> None:
+def check_same_simulator(
+    earlier: FittedStudy, digest: str | None, runner: Runner, extra_times: bool
+) -> None:
     """Unless the simulator is known to be the earlier fit's, repeat one run to find out."""
     run = next((run for run in reversed(earlier.runs) if run.values is not None), None)
     if run is None or (digest is not None and digest == earlier.simulator_digest):
         return
-    assert run.values is not None
-    again = runner.run([run.request])[0].values or {}
-    shared = [(again[name], value) for name, value in run.values.items() if name in again]
-    if not shared or any(np.abs(a - b).max() > 1e-4 * np.abs(b).max() for a, b in shared):
+    times = run.request.times
+    if not extra_times:
+        times = times[np.isin(times, earlier.space.rows["time"])]
+    if not repeats(runner.run([replace(run.request, times=times)])[0], run):
         raise InputError(
             f"resume= was fitted with another simulator: at {run.request} this one gives other "
             "values, so the earlier runs cannot be used. Leave resume= out, and pass its estimates "

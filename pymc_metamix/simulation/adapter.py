@@ -17,6 +17,8 @@ class Adapter(abc.ABC):
     that it can go to workers by value. `names` are the inputs that every run needs.
     """
 
+    _has_own_times = False  # and answers at no others
+
     def __init__(
         self, call: functools.partial[Any], names: Iterable[str], *, takes_others: bool
     ) -> None:

@@ -5,8 +5,14 @@ package would cost each of them seconds for PyMC, and a cluster's nodes need not
 same reason, what goes back is made of builtin types and arrays.
 """
 
+import contextlib
+import math
+import signal
+import threading
+import time
 import traceback
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -16,35 +22,97 @@ Returned = dict[str, np.ndarray | str]
 # A failure that may be due to the machine rather than to the inputs.
 Accident = Literal["timeout", "lost", "system"]
 # What was returned; or None, why not, the traceback, and the kind of accident if it was one.
-Outcome = tuple[Returned | None, str | None, str | None, Accident | None]
+# Last come the seconds that the call took, or NaN if they are not known.
+Outcome = tuple[Returned | None, str | None, str | None, Accident | None, float]
+
+INTERRUPTED = "was interrupted, since it took far longer than the runs before it"
 
 _FLOAT = np.dtype(np.float64)
 
 
+class _Overdue(BaseException):
+    """Like Ctrl-C, it passes through a simulator's `except Exception`."""
+
+
 def attempt(
-    simulator: Callable[..., Any], times: np.ndarray, arguments: Mapping[str, Any]
+    simulator: Callable[..., Any],
+    times: np.ndarray,
+    arguments: Mapping[str, Any],
+    patience: float | None = None,
 ) -> Outcome:
-    """Call the simulator on a copy of the times, and copy what it returns."""
+    """Call the simulator on a copy of the times, and copy what it returns.
+
+    A call with `patience`, in seconds, is one that the user did not ask for: see `_unobtrusive`.
+    """
+    began = time.perf_counter()
     try:
-        result = simulator(times.astype(_FLOAT), **arguments)
+        if patience is None:
+            result = simulator(times.astype(_FLOAT), **arguments)
+        else:
+            with _unobtrusive(patience):
+                result = simulator(times.astype(_FLOAT), **arguments)
+    except _Overdue:
+        return None, INTERRUPTED, None, "timeout", math.nan
     except (OSError, MemoryError) as error:
-        return None, one_line(error), _traceback(error), "system"
+        return None, one_line(error), _traceback(error), "system", math.nan
     # A solver's wrapper that calls sys.exit means that this run failed, not that the fit is over.
     except (Exception, SystemExit) as error:
-        return None, one_line(error), _traceback(error), None
+        return None, one_line(error), _traceback(error), None, math.nan
+    seconds = time.perf_counter() - began
     if type(result) is not np.ndarray and _has_named_outputs(result):
-        return {str(name): _numbers(value) for name, value in result.items()}, None, None, None
-    return {"": _numbers(result)}, None, None, None
+        named = {str(name): _numbers(value) for name, value in result.items()}
+        return named, None, None, None, seconds
+    return {"": _numbers(result)}, None, None, None, seconds
+
+
+@contextlib.contextmanager
+def _unobtrusive(patience: float) -> Iterator[None]:
+    """Make a failure of a call that warns or takes too long, which only the main thread can do.
+
+    NumPy's own warnings are left out: they come of infinities and NaN, and those are judged anyway.
+    """
+    quiet: dict[str, Any] = {kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}
+    with np.errstate(**quiet):
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        with warnings.catch_warnings(record=True) as caught, _alarm(patience):
+            yield
+        if caught:
+            raise RuntimeError(f"it warned: {caught[0].message}")
+
+
+@contextlib.contextmanager
+def _alarm(seconds: float) -> Iterator[None]:
+    """Windows has no timer, and one that somebody else has set is left alone."""
+    if math.isinf(seconds) or not hasattr(signal, "setitimer"):
+        yield
+        return
+    before = signal.getsignal(signal.SIGALRM)
+    if before is None or signal.getitimer(signal.ITIMER_REAL)[0]:
+        yield
+        return
+
+    def ring(number: int, frame: Any) -> None:
+        raise _Overdue
+
+    signal.signal(signal.SIGALRM, ring)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def timed_out(timeout: float) -> Outcome:
     """The outcome of a run that was stopped."""
-    return None, f"passed the timeout of {timeout:g} s", None, "timeout"
+    return None, f"passed the timeout of {timeout:g} s", None, "timeout", math.nan
 
 
 def lost(detail: str) -> Outcome:
     """The outcome of a run whose process died."""
-    return None, f"killed its worker ({detail})", None, "lost"
+    return None, f"killed its worker ({detail})", None, "lost", math.nan
 
 
 def one_line(error: BaseException) -> str:

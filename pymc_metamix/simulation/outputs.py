@@ -9,6 +9,9 @@ from pymc_metamix.errors import SimulatorError
 from pymc_metamix.simulation.attempt import Outcome, Returned
 from pymc_metamix.simulation.runs import SINGLE, Request, Run
 
+# Above the noise of a threaded or adaptive solver, and below any edit that would move an estimate.
+TOLERANCE = 1e-4
+
 
 def judge(
     request: Request,
@@ -22,7 +25,7 @@ def judge(
 
     If it `may_stop`, a curve that is not finite from some time on is good, and NaN from there.
     """
-    returned, failure, traceback, _ = outcome
+    returned, failure, traceback, _, seconds = outcome
     if returned is None:
         return Run(request, None, failure, traceback, cached)
 
@@ -42,7 +45,22 @@ def judge(
             values[name] = np.where(finite, values[name], np.nan)
     if len(values) > len(outputs):
         values = {name: v for name, v in values.items() if name in outputs or _finite(v)}
-    return Run(request, values, None, None, cached)
+    return Run(request, values, None, None, cached, seconds)
+
+
+def repeats(again: Run, run: Run) -> bool:
+    """Whether `again` has a good run's values at its own times, and stops where that does."""
+    assert run.values is not None
+    index = np.searchsorted(run.request.times, again.request.times)
+    shared = [
+        (y, run.values[name][index])
+        for name, y in (again.values or {}).items()
+        if name in run.values
+    ]
+    return bool(shared) and all(
+        np.allclose(a, b, 0.0, TOLERANCE * np.abs(np.nan_to_num(b)).max(), equal_nan=True)
+        for a, b in shared
+    )
 
 
 def well_shaped(request: Request, returned: Returned) -> dict[str, np.ndarray]:

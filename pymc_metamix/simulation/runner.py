@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.progress import Reporter
+from pymc_metamix.simulation.adapter import Adapter
 from pymc_metamix.simulation.attempt import Outcome, Returned, attempt
 from pymc_metamix.simulation.cache.database import Cache
 from pymc_metamix.simulation.cache.fingerprint import fingerprint
@@ -23,6 +24,13 @@ from pymc_metamix.simulation.workers.processes import Processes
 
 PATIENCE = 8
 """A simulator that has never succeeded is given up after this many failures."""
+
+SLOWER, GRACE = 10.0, 5.0
+"""A venture is stopped at this many times the slowest run's duration, plus so many seconds. Those
+allow for a busy machine, and for a simulator that compiles anew when `t` has another length."""
+
+# Why a run that the simulator completed is not to be used, or None.
+Veto = Callable[[Run], str | None]
 
 
 class Runner:
@@ -55,6 +63,7 @@ class Runner:
         self._known: dict[str, Run] = {}
         self._calls = self._forgotten = 0
         self._succeeded = False
+        self.slowest = 0.0  # of the good runs' durations, as far as they are known
         self._workers: Borrowed | Processes | None = None
         if executor is not None:
             self._workers = Borrowed(simulator, executor, timeout)
@@ -84,6 +93,11 @@ class Runner:
     def outputs(self) -> list[str]:
         return self._outputs or []
 
+    @property
+    def takes_any_times(self) -> bool:
+        """False if the simulator is known to answer only at times of its own."""
+        return not (isinstance(self._simulator, Adapter) and self._simulator._has_own_times)
+
     def holds(self, request: Request) -> bool:
         """Whether this request would be served without a run."""
         return request.key in self._known or (
@@ -102,11 +116,15 @@ class Runner:
             self._reporter.show("Runs", self._calls, None)
         return self._judge(request, attempt(self._simulator, request.times, request.arguments()))
 
+    def repeat(self, request: Request) -> Run:
+        """A run made again where runs execute, although it is known. It is not kept."""
+        return self._judge(request, self._execute_one(request))
+
     def remember(self, runs: Iterable[Run]) -> None:
         """Serve equal requests from these earlier runs."""
         for run in runs:
             returned: Returned | None = None if run.values is None else {**run.values}
-            self._adopt(run.request, (returned, run.failure, run.traceback, None))
+            self._adopt(run.request, (returned, run.failure, run.traceback, None, run.seconds))
 
     def forget(self) -> None:
         """Free the finished runs. The exact model makes too many to hold, and repeats none."""
@@ -130,13 +148,33 @@ class Runner:
         return [run for run in runs if run is not None]
 
     def run(
-        self, requests: Sequence[Request], *, planned: int | None = None, doubtful: bool = False
+        self, requests: Sequence[Request], *, planned: int | None = None, partial: bool = False
     ) -> list[Run]:
         """The runs of a batch, in its order. `planned` is the total for the progress bar.
 
-        A batch that fails, of a simulator that has never worked, is an error unless `doubtful`.
+        With a simulator that has never worked, a batch that fails is an error, unless it is
+        `partial`: the start of a larger one.
         """
-        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter)
+        runs = self._serve(requests, planned, None)
+        if requests and not self._succeeded and not partial:
+            raise _all_failed(self.finished)
+        return runs
+
+    def venture(
+        self, requests: Sequence[Request], planned: int | None, veto: Veto = lambda run: None
+    ) -> list[Run]:
+        """Runs that a working simulator need not manage, since the user did not ask for them.
+
+        Whatever goes wrong with one, from a warning or a wrong shape to a `veto`, makes a failure
+        that is not shown. A cache keeps it for good, so a repeated call meets the same outcome.
+        """
+        return self._serve(requests, planned, veto)
+
+    def _serve(
+        self, requests: Sequence[Request], planned: int | None, veto: Veto | None
+    ) -> list[Run]:
+        asked = veto is None
+        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter, asked)
         try:
             if self._reuse is not None:
                 unknown = [each for each in batch.open() if each.key not in self._known]
@@ -145,21 +183,29 @@ class Runner:
             for request in batch.open():
                 if request.key in self._known:
                     batch.settle(dataclasses.replace(self._known[request.key], cached=True))
-            self._make(batch, doubtful)
+            self._make(batch, veto)
         except KeyboardInterrupt:
             if self._reuse is not None:
                 self._reuse.flush()
             raise
         finally:
-            self.finished += batch.runs()
-        if requests and not self._succeeded and not doubtful:
-            raise _all_failed(batch.runs())
+            shown = [run for run in batch.runs() if asked or run.values is not None]
+            self._forgotten += len(batch.runs()) - len(shown)
+            self.finished += shown
         return batch.runs()
 
-    def _make(self, batch: "_Batch", doubtful: bool) -> None:
+    def _make(self, batch: "_Batch", veto: Veto | None) -> None:
         requests = batch.open()
-        with contextlib.closing(self._execute(requests)) as outcomes:
+        # The first requests, not the first to finish: failing is often the quicker.
+        first = requests[: max(1, PATIENCE - len(self.finished))]
+        enough = len(self.finished) + len(requests) >= PATIENCE
+        patience = SLOWER * (self.slowest or math.inf) + GRACE
+        with contextlib.closing(
+            self._execute(requests, None if veto is None else patience)
+        ) as outcomes:
             for index, outcome in outcomes:
+                if veto is not None:
+                    outcome = self._vetted(requests[index], outcome, veto)
                 run = self._judge(requests[index], outcome)
                 self._known[run.request.key] = run
                 try:
@@ -167,26 +213,38 @@ class Runner:
                         self._reuse.add(run, outcome)
                 finally:
                     batch.settle(run)
-                # The first requests, not the first to finish: failing is often the quicker.
-                if not (self._succeeded or doubtful) and batch.has_settled(requests[:PATIENCE]):
-                    raise _all_failed(batch.runs())
+                if not self._succeeded and enough and batch.has_settled(first):
+                    raise _all_failed([*self.finished, *batch.runs()])
 
-    def _execute(self, requests: Sequence[Request]) -> Generator[tuple[int, Outcome], None, None]:
+    def _vetted(self, request: Request, outcome: Outcome, veto: Veto) -> Outcome:
+        """A venture's outcome. A failure keeps no values, so that no later fit can use them."""
+        try:
+            run = judge(request, outcome, self._outputs, may_stop=self._may_stop)
+            failure = run.failure if run.values is None else veto(run)
+        except SimulatorError:
+            failure = "did not return one number for each time"
+        return outcome if failure is None else (None, failure, None, None, math.nan)
+
+    def _execute(
+        self, requests: Sequence[Request], patience: float | None = None
+    ) -> Generator[tuple[int, Outcome], None, None]:
         if self._workers is not None:
-            yield from self._workers.execute(requests)
+            yield from self._workers.execute(requests, patience)
             return
         for index, request in enumerate(requests):
             self._calls += 1
-            yield index, attempt(self._simulator, request.times, request.arguments())
+            yield index, attempt(self._simulator, request.times, request.arguments(), patience)
 
     def _execute_one(self, request: Request) -> Outcome:
         ((_, outcome),) = self._execute([request])
+        self.slowest = max(self.slowest, outcome[4])
         return outcome
 
     def _judge(self, request: Request, outcome: Outcome, *, cached: bool = False) -> Run:
         run = judge(request, outcome, self._outputs, cached=cached, may_stop=self._may_stop)
         if run.values is not None:
             self._succeeded = True
+            self.slowest = max(self.slowest, run.seconds)
             if self._outputs is None:
                 self._outputs = list(run.values)
         return run
@@ -211,8 +269,9 @@ class _Batch:
         forgotten: int,
         planned: int | None,
         reporter: Reporter,
+        shows_failures: bool,
     ) -> None:
-        self._requests = requests
+        self._requests, self._shows_failures = requests, shows_failures
         self._runs: list[Run | None] = [None] * len(requests)
         self._open: dict[str, list[int]] = {}
         for position, request in enumerate(requests):
@@ -236,7 +295,7 @@ class _Batch:
         for position in self._open.pop(run.request.key):
             self._runs[position] = dataclasses.replace(run, request=self._requests[position])
             self._done += 1
-            self._failed += run.values is None
+            self._failed += run.values is None and self._shows_failures
         self._show()
 
     def _show(self) -> None:

@@ -58,3 +58,4 @@ class Run:
     failure: str | None = None
     traceback: str | None = None
     cached: bool = False
+    seconds: float = np.nan  # that a good run's call took, where that is known

@@ -1,14 +1,19 @@
 """When a curve stops, as a function of the inputs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import end_time, lifetime
+from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training import train
 from pymc_metamix.kriging.training_set import distinct_runs
+from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Run
+from pymc_metamix.study.input_space import InputSpace, Setting
 
 _RECIPE = Recipe(transform="identity")
 # A run that did not stop is taken to last at least this much longer, on `lifetime`'s scale.
@@ -19,16 +24,42 @@ COARSER = 4.0
 AROUND = 1e-4 * np.sinh(np.linspace(-6.0, 6.0, 97))
 
 
+def _brackets(runs: Sequence[Run], output: str) -> Floats:
+    """(n, 2): the last time that each good run reached, and its next one if it has another."""
+    brackets = np.empty((len(runs), 2))
+    for k, run in enumerate(runs):
+        assert run.values is not None
+        last = np.count_nonzero(~np.isnan(run.values[output])) - 1
+        brackets[k] = run.request.times[last : last + 2]
+    return brackets
+
+
+def check_reach(space: InputSpace, setting: Setting, runs: Sequence[Run]) -> None:
+    """Refuse a setting's runs if they all stop at once, before an output's last observation.
+
+    Nothing in them shows which inputs would last longer, if any do.
+    """
+    good = [run for run in runs if run.values is not None]
+    for output, rows in space.study.dataset.observations.items() if good else ():
+        needed = rows.time[np.isin(rows.subject, setting.subjects)].max(initial=-np.inf)
+        reached, stopped = _brackets(good, output).T
+        if reached.max() < min(stopped.min(), needed):
+            run = good[stopped.argmin()]
+            assert run.values is not None
+            raise SimulatorError(
+                f"All of the first {len(good)} runs of the simulator stop at the same time, before "
+                f"the observation at t={needed:g}. At {run.request}: "
+                f"{not_finite(run.request, output, run.values[output])}. Call it with these inputs "
+                "to see why, or move the starts and bounds to where it runs that far."
+            )
+
+
 def train_ending(x: Floats, runs: list[Run], output: str, times: Floats) -> Block:
     """The kriging of the `lifetime` of one output, from the runs at `x`.
 
     A run that did not stop only bounds its own, and counts where the others would break that bound.
     """
-    brackets = np.empty((len(x), 2))
-    for k, run in enumerate(runs):
-        assert run.values is not None
-        last = np.count_nonzero(~np.isnan(run.values[output])) - 1
-        brackets[k] = lifetime(times, run.request.times[last : last + 2])
+    brackets = lifetime(times, _brackets(runs, output))
     width, enough = np.ptp(brackets, axis=1), 2 * _RECIPE.fewest_runs(x.shape[1])
     y, stopped = brackets.mean(axis=1) + LONGER * (width == 0), width > 0
     used = np.ones(len(x), dtype=bool)

@@ -1,13 +1,14 @@
 """Asking the simulator for more times than were observed, from which a clock can be learnt.
 
-Nothing is assumed of the simulator. One run is made both ways, and the extra times are kept only
-if they leave the observed ones' values as they were, and cost little.
+Nothing is assumed of the simulator. The first runs are made both ways, and the extra times are kept
+only if they leave the observed ones' values as they were, and cost little. A run that fails with
+them is made again without. Every verdict is the outcome of a run, so a cache replays it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
-from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,9 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.clock import time_origin
+from pymc_metamix.kriging.training_set import DENSE_TIMES
+from pymc_metamix.simulation.attempt import INTERRUPTED
+from pymc_metamix.simulation.outputs import repeats
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.budget import Budget
@@ -28,8 +32,9 @@ class Span(NamedTuple):
     later: bool
 
 
-# From the most useful to the safest. `odeint` takes the first time as that of the initial state.
-SPANS = (Span(True, True), Span(False, True), Span(True, False), Span(False, False))
+# From the most useful to the safest. `odeint` takes the first time as that of the initial state,
+# and a loose `solve_ivp` takes other steps towards a later end.
+SPANS = (Span(True, True), Span(False, True), Span(False, False))
 # Close samples tell of quick changes. Each gap is cut in so many, within these totals.
 PIECES, FEWEST, MOST = 12, 300, 1000
 # The curve is made longer by this share, with as many more times.
@@ -38,12 +43,16 @@ LONGER = 0.5
 CLUSTER = np.append(0.0, 2.0 ** -np.arange(1.0, 13.0, 0.5))
 # Two answers agree within this share of the noise that the fit starts from, which is large.
 AGREEMENT = 5e-4
-# A run is too dear at this many times a plain one's duration, plus so many seconds. One that is
-# only so many seconds long may have met with a busy machine, and gets another try.
-DEARER, NOTHING, BRIEF = 4.0, 0.01, 0.5
-# Runs that fail with extra times are made again without. After this many that then work, the
-# later times are given up; after this many more that do not, the second tries are.
-STRIKES = 3
+# So many runs are made both ways: one may agree by chance, and a first call is often slow. It takes
+# twice as many to believe a simulator whose values have changed with some of the extra times.
+TWINS = 2
+# Extra times are too dear at this many times a plain run's duration, plus so many seconds.
+DEARER, NOTHING = 4.0, 0.01
+# A span is narrowed once so many runs, and this share of them, have failed only because of it.
+STRIKES, STRIKE_SHARE = 3, 0.2
+
+DIFFERS = "gave other values at the observed times than without the extra ones"
+DEAR = "took too long with extra times"
 
 
 def widened(request: Request, span: Span) -> Request:
@@ -74,120 +83,147 @@ def at_times(run: Run, times: Floats) -> dict[str, Floats]:
     return {name: curve[index] for name, curve in run.values.items()}
 
 
+def is_wide(run: Run, times: Floats) -> bool:
+    """Whether a run has these `times`, and enough others among them to teach a clock."""
+    own = run.request.times
+    among = np.searchsorted(own, times[-1], side="right") - np.searchsorted(own, times[0])
+    return bool(among >= max(DENSE_TIMES, 2 * len(times) - 1) and np.isin(times, own).all())
+
+
+def agree(wide: Run, plain: Run, outputs: Sequence[str], resolution: Resolution) -> bool:
+    """Whether a good run has the values of one with fewer times, as far as the data could tell."""
+    if plain.values is None:
+        return False
+    values = at_times(wide, plain.request.times)
+    return all(
+        np.allclose(values[name], y, 0.0, AGREEMENT * resolution(name, np.nan_to_num(y)), True)
+        for name in outputs
+        for y in [plain.values[name]]
+    )
+
+
 class ExtraTimes:
-    """Makes a design's runs. `spans` are those still to be tried, or the one that was accepted."""
+    """Makes a design's runs, over its `span`, or at the observed times alone if that is None."""
 
     def __init__(self, runner: Runner, budget: Budget, resolution: Resolution) -> None:
-        self.spans: Sequence[Span] = SPANS
-        self.accepted = False
+        self.span: Span | None = SPANS[0] if runner.takes_any_times else None
         self._runner, self._budget, self._resolution = runner, budget, resolution
-        self._rescued = self._in_vain = 0
+        self._twins: list[tuple[Run, Run]] = []  # plain and wide, that agree over this span
+        self._twins_needed = TWINS
+        self._witness: Run | None = None  # a good run, from before anything was interrupted
+        self._ventured = self._rescued = self._spare = 0
+        self._planned: int | None = None
+
+    def follow(self, wide: Sequence[tuple[Run, Floats]], refused: int, settled: bool) -> None:
+        """Do as an earlier fit did, whose good `wide` runs come with the times that they serve.
+
+        `refused` others failed. With neither, the question is open unless it counts as `settled`.
+        """
+        if self.span and len(wide) > refused + 2 * TWINS:
+            earlier = all(run.request.times[0] < times[0] for run, times in wide)
+            later = all(run.request.times[-1] > times[-1] for run, times in wide)
+            self.span, self._twins_needed, self._witness = Span(earlier, later), 0, wide[0][0]
+        elif refused or settled:
+            self.span = None
 
     def run(self, requests: Sequence[Request], planned: int | None, spare: int) -> list[Run]:
-        """`spare` runs may be made besides these."""
-        self._spare, runs = spare, []
-
-        def make(batch: Sequence[Request]) -> list[Run]:
-            return self._runner.run(batch, planned=planned)
-
-        if self.spans and not self.accepted:
-            runs = self._try_out(requests, make)
+        """`spare` runs may be made besides these. Once they are spent, a run that fails with extra
+        times is returned as it is, and says nothing about the simulator."""
+        self._planned, self._spare = planned, spare
+        runs = self._try_out(requests)
         rest = requests[len(runs) :]
-        if not self.accepted:
-            return runs + make(rest)
+        if self.span is None or self._is_on_trial():
+            return runs + self._runner.run(rest, planned=planned)
+        twins = {plain.request.key: wide for plain, wide in self._twins}
+        return [twins.get(run.request.key, run) for run in runs] + self._widely(rest, self.span)
+
+    def _is_on_trial(self) -> bool:
+        return self.span is not None and len(self._twins) < self._twins_needed
+
+    def _try_out(self, requests: Sequence[Request]) -> list[Run]:
+        """The plain runs of the first few requests, made one by one until there is a verdict."""
+        runs: list[Run] = []
+        for k, request in enumerate(requests):
+            if not self._is_on_trial() or sum(run.values is None for run in runs) >= STRIKES:
+                break
+            # There must be runs to spare for every span and its check, and then for second tries.
+            if self._spare < 2 * len(SPANS) + max(self._planned or 0, len(requests)):
+                self.span = None
+                break
+            more = k + 1 < len(requests)
+            runs += self._runner.run([request], planned=self._planned, partial=more)
+            if runs[-1].values is not None:
+                self._twin(runs[-1], requests[k + 1 :])
+        return runs
+
+    def _twin(self, plain: Run, following: Sequence[Request]) -> None:
+        """Make a run again with extra times, over the widest span that works."""
+        self._witness = self._witness or plain
+        while self.span is not None:
+            request = widened(plain.request, self.span)
+            # A cache has this very design from a fit that asked for no extra times.
+            holds = self._runner.holds
+            if plain.cached and not holds(request) and any(map(holds, following)):
+                self.span = None
+                return
+            self._spend(1)
+            [wide] = self._runner.venture([request], self._planned, partial(self._veto, plain))
+            if wide.values is not None:
+                self._twins.append((plain, wide))
+                return
+            self._check_unharmed([wide])
+            self._twins, safer = [], SPANS[SPANS.index(self.span) + 1 :]
+            if not safer or wide.failure == DEAR:
+                self.span = None
+            elif wide.failure == DIFFERS:
+                self.span, self._twins_needed = safer[0], 2 * TWINS
+            else:
+                self.span = safer[-1]
+
+    def _veto(self, plain: Run, wide: Run) -> str | None:
+        if not agree(wide, plain, self._runner.outputs, self._resolution):
+            return DIFFERS
+        twins = [*self._twins, (plain, wide)]
+        # The quickest of each kind: a worker's first call, or a busy machine, only adds time.
+        without, with_them = np.fmin.reduce([[run.seconds for run in pair] for pair in twins])
+        is_dear = with_them > DEARER * np.nan_to_num(without, nan=self._runner.slowest) + NOTHING
+        return DEAR if is_dear and len(twins) >= TWINS else None
+
+    def _widely(self, requests: Sequence[Request], span: Span) -> list[Run]:
+        runner, wide = self._runner, [widened(request, span) for request in requests]
         # A run that a cache holds at the observed times alone is used as it is.
-        wide = [r if self._runner.holds(r) else widened(r, self.spans[0]) for r in rest]
-        made = make(wide)
-        failed = [k for k, run in enumerate(made) if run.values is None and wide[k] is not rest[k]]
-        failed = failed[: self._spare * (self._in_vain < self._rescued + STRIKES)]
-        self._spend(len(failed))
-        for k, run in zip(failed, make([rest[k] for k in failed]), strict=True):
-            made[k] = run
-            self._rescued += run.values is not None
-            self._in_vain += run.values is None
-        if self._rescued >= STRIKES:
-            self._rescued, [span] = 0, self.spans
-            self.spans, self.accepted = [span._replace(later=False)] * span.later, span.later
-        return runs + made
+        tried = [k for k, r in enumerate(requests) if runner.holds(wide[k]) or not runner.holds(r)]
+        made = runner.venture([wide[k] for k in tried], self._planned)
+        self._check_unharmed(made)
+        runs = dict(zip(tried, made, strict=True))
+        again = [k for k in tried if runs[k].values is None][: self._spare]
+        self._spend(len(again))
+        plain = sorted({*range(len(requests))} - {*tried} | {*again})
+        made = runner.run([requests[k] for k in plain], planned=self._planned)
+        runs |= dict(zip(plain, made, strict=True))
+
+        self._ventured += len(tried)
+        self._rescued += sum(runs[k].values is not None for k in again)
+        if self._rescued >= max(STRIKES, STRIKE_SHARE * self._ventured):
+            self.span = span._replace(later=False) if span.later else None
+            self._ventured = self._rescued = 0
+        return [runs[k] for k in range(len(requests))]
 
     def _spend(self, count: int) -> None:
         self._spare -= count
         self._budget.used += count
 
-    def _try_out(
-        self, requests: Sequence[Request], make: Callable[[Sequence[Request]], list[Run]]
-    ) -> list[Run]:
-        """The runs of the first few requests, made one by one until the question is settled."""
-        runs: list[Run] = []
-        for request in requests:
-            if self._spare < len(SPANS) or self._as_released(request):
-                break
-            # The first call of a simulator is often slow, so it is not the one that is timed.
-            wide, began = self._attempt(request, self.spans[0]), perf_counter()
-            [plain] = self._runner.run([request], doubtful=True)
-            seconds = perf_counter() - began
-            if plain.values is None:
-                runs.append(plain)
-                self._spare *= len(runs) < STRIKES
-                continue
-            while self.spans and not self._agree(wide, plain):
-                # A simulator that takes no notice of the times will not on another try.
-                self.spans = [] if wide is None else self.spans[1:]
-                wide = self._attempt(request, self.spans[0]) if self.spans else None
-            if wide is None:
-                return [*runs, plain]
-            runs.append(wide)
-            self.spans, self.accepted = self.spans[:1], True
-            rest = requests[len(runs) :]
-            return runs + self._timed(rest, make, np.inf if plain.cached else seconds)
-        return runs
-
-    def _as_released(self, request: Request) -> bool:
-        """Whether a cache holds this run from a fit that asked for no extra times."""
-        return self._runner.holds(request) and not self._runner.holds(widened(request, SPANS[0]))
-
-    def _timed(
-        self,
-        requests: Sequence[Request],
-        make: Callable[[Sequence[Request]], list[Run]],
-        plain: float,
-    ) -> list[Run]:
-        """One or two more runs, which show what the extra times cost."""
-        runs: list[Run] = []
-        for request in requests[:2]:
-            if self._runner.holds(request):
-                break
-            began = perf_counter()
-            runs += make([widened(request, self.spans[0])])
-            seconds = perf_counter() - began
-            if runs[-1].values is None:
-                self._spend(1)
-                runs[-1:] = make([request])
-            if seconds < DEARER * plain + NOTHING:
-                return runs
-            if seconds > BRIEF:
-                break
-        if runs:
-            self.spans, self.accepted = [], False
-        return runs
-
-    def _attempt(self, request: Request, span: Span) -> Run | None:
-        """None if the answer has another shape than the times."""
+    def _check_unharmed(self, runs: Sequence[Run]) -> None:
+        """A simulator that talks to another process may be out of step after an interruption."""
+        interrupted = [run for run in runs if run.failure == INTERRUPTED]
+        if not interrupted or not self._spare or self._witness is None:
+            return
         self._spend(1)
-        try:
-            return self._runner.run([widened(request, span)], doubtful=True)[0]
-        except SimulatorError:
-            return None
-
-    def _agree(self, wide: Run | None, plain: Run) -> bool:
-        if wide is None or wide.values is None:
-            return False
-        assert plain.values is not None
-        values = at_times(wide, plain.request.times)
-        return all(
-            np.isclose(
-                values[name], y, 0.0, AGREEMENT * self._resolution(name, np.nan_to_num(y)), True
-            ).all()
-            for name in self._runner.outputs
-            for y in [plain.values[name]]
-        )
+        if all(run.cached for run in interrupted):
+            return
+        if not repeats(self._runner.repeat(self._witness.request), self._witness):
+            raise SimulatorError(
+                f"A run with extra times, at {interrupted[0].request}, {INTERRUPTED}, and now the "
+                "simulator does not repeat an earlier run. Start it afresh, and pass "
+                "extra_times=False; if there is a cache, use a new file."
+            )

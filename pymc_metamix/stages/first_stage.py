@@ -10,6 +10,7 @@ from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.kriging.designs import sobol, space_filling
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.stages.endings import check_reach
 from pymc_metamix.stages.growth import Design
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.study.input_space import InputSpace
@@ -148,6 +149,7 @@ def run_first_stage(
                 f"{failure_summary(pool.runs)}{whose} few worked to make an emulator; move the "
                 "starts or the bounds to where the simulator works."
             )
+        check_reach(space, setting, pool.runs)
 
 
 def _check_zeros(space: InputSpace, pools: Sequence[Pool]) -> None:

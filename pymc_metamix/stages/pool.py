@@ -30,7 +30,7 @@ from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.endings import likely_ends, train_ending
 from pymc_metamix.stages.error.held_out import Curves, errors_at
-from pymc_metamix.stages.extra_times import at_times
+from pymc_metamix.stages.extra_times import at_times, is_wide
 
 # A test has at least this many runs: a smaller batch is joined by the ones before it.
 FEWEST_TESTS = 4
@@ -90,7 +90,10 @@ class Pool:
 
     def add(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
         """Take in runs. If there is an emulator, they test it first."""
-        runs = [self._checked(run) for run in runs]
+        # A run that failed with extra times, and was not made again without, says nothing.
+        told = [r.values is not None or len(r.request.times) == len(self.times) for r in runs]
+        x, stage = x[told], np.broadcast_to(stage, len(x))[told]
+        runs = [self._checked(run) for run, tells in zip(runs, told, strict=True) if tells]
         self.runs += runs
         self.run_stages += np.broadcast_to(stage, len(x)).tolist()
         worked = np.array([run.values is not None for run in runs], dtype=bool)
@@ -148,7 +151,7 @@ class Pool:
         lengths = n >= LENGTHS_GROWTH * self._fitted_on
         relevance = np.ones(len(self.x)) if cloud is None else cloud.relevance(self.x)
         blocks = {}
-        wide = np.array([len(run.request.times) > len(self.times) for run in self._sources])
+        wide = np.array([is_wide(run, self.times) for run in self._sources])
         for output in self.outputs:
             runs = self._training_set(output, relevance, resolution, wide.any())
             before = blocks_of(self.emulator)[output] if cloud and self._trained_on else []

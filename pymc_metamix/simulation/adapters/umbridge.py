@@ -52,6 +52,7 @@ class UMBridgeSimulator(Adapter):
             "times": None if times is None else _times(times),
             "config": _config(config),
         }
+        self._has_own_times = times is not None
         _check_server(self._url, name)
         super().__init__(
             functools.partial(_evaluate, self._url, self._model), inputs, takes_others=False

@@ -105,7 +105,7 @@ class Cache:
                 ).fetchone()
                 if accident is not None:
                     failure, traceback, kind = accident
-                    found.append((0, Entry(request, (None, failure, traceback, kind))))
+                    found.append((0, Entry(request, (None, failure, traceback, kind, np.nan))))
                 elif row is not None:
                     found.append((row["id"], Entry(request, _outcome(row, request))))
         return [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
@@ -134,7 +134,7 @@ class Cache:
                 claim = json.dumps(dataclasses.asdict(self._fingerprint))
                 database.execute("INSERT INTO simulator VALUES (?)", (claim,))
             for entry in entries:
-                _, failure, traceback, kind = entry.outcome
+                _, failure, traceback, kind, _ = entry.outcome
                 if kind is None:
                     _insert(database, entry)
                 elif fit is not None:
@@ -248,7 +248,7 @@ def _inputs(request: Request) -> str:
 
 
 def _insert(database: sqlite3.Connection, entry: Entry) -> None:
-    request, (returned, failure, traceback, _) = entry.request, entry.outcome
+    request, (returned, failure, traceback, *_) = entry.request, entry.outcome
     known = database.execute("SELECT 1 FROM settings WHERE setting = ?", (request.setting,))
     if known.fetchone() is None:
         table = None if request.events is None else json.dumps(events.encode(request.events))
@@ -302,4 +302,4 @@ def _outcome(row: sqlite3.Row, request: Request) -> Outcome:
     names = json.loads(row["outputs"])
     data = np.frombuffer(row["data"], "<f8").astype(float).reshape(len(names), len(request.times))
     returned: Returned = dict(zip(names, data, strict=True))
-    return returned or None, row["failure"], row["traceback"], None
+    return returned or None, row["failure"], row["traceback"], None, np.nan

@@ -8,11 +8,9 @@ import numpy as np
 from pymc_metamix.errors import SimulatorWarning, StorageError
 from pymc_metamix.simulation.attempt import Outcome, Returned
 from pymc_metamix.simulation.cache.database import Cache, Entry, listed
-from pymc_metamix.simulation.outputs import well_shaped
+from pymc_metamix.simulation.outputs import TOLERANCE, well_shaped
 from pymc_metamix.simulation.runs import SINGLE, Request, Run
 
-# Above the noise of a threaded or adaptive solver, and below any edit that would move an estimate.
-TOLERANCE = 1e-4
 # A run that fails now may have met with bad luck, so the check moves on to a few others.
 _CHECKS = 3
 
@@ -59,15 +57,16 @@ class Reuse:
         return self._trusted(self._cache.find(requests, self._fit, self._timeout))
 
     def holds(self, request: Request) -> bool:
+        """Whether the cache has this run, be it trusted yet or not."""
         return bool(self._cache.find([request], self._fit, self._timeout))
 
     def add(self, run: Run, outcome: Outcome) -> None:
         """Store a new run, now or when its time comes."""
-        returned, _, _, accident = outcome
+        returned, _, _, accident, seconds = outcome
         # A bare NaN in place of an output has no shape to store, and the failure says it all.
         if returned and run.failure and len(well_shaped(run.request, returned)) < len(returned):
             returned = None
-        entry = Entry(run.request, (returned, run.failure, run.traceback, accident))
+        entry = Entry(run.request, (returned, run.failure, run.traceback, accident, seconds))
         if accident is not None:
             self._awaiting_batch.append(entry)
         elif run.values is not None:
@@ -95,8 +94,10 @@ class Reuse:
     def _check(self, successes: list[Entry]) -> None:
         failure = None
         # An output that is constant, as for a dose of zero, would agree with any simulator.
-        for entry in sorted(successes, key=self._is_flat)[:_CHECKS]:
-            returned, reason, traceback, _ = self._execute(entry.request)
+        # And a run with extra times is repeated only for want of one without.
+        ranked = sorted(successes, key=lambda each: (self._is_flat(each), len(each.request.times)))
+        for entry in ranked[:_CHECKS]:
+            returned, reason, traceback, *_ = self._execute(entry.request)
             if returned is None:
                 failure = f"at {entry.request} it now fails: {reason}", traceback
                 continue
@@ -115,7 +116,7 @@ class Reuse:
         return {name: stored[name] for name in self._outputs or () if name in stored} or stored
 
     def _is_flat(self, entry: Entry) -> bool:
-        return all(np.all(value == value[:1]) for value in self._compared(entry).values())
+        return all(len(np.unique(y[np.isfinite(y)])) <= 1 for y in self._compared(entry).values())
 
     def _difference(self, entry: Entry, returned: Returned) -> str | None:
         fresh = well_shaped(entry.request, returned)

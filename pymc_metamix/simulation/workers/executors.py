@@ -50,20 +50,22 @@ class Borrowed:
         """How many runs are known to have been made."""
         return self._calls + (self._replacement.calls if self._replacement else 0)
 
-    def execute(self, requests: Sequence[Request]) -> Generator[tuple[int, Outcome], None, None]:
-        """Each request's position and outcome, as it finishes."""
+    def execute(
+        self, requests: Sequence[Request], patience: float | None = None
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Each request's position and outcome, as it finishes. For `patience`, see `attempt`."""
         left = dict(enumerate(requests))
         if self._replacement is None:
             try:
-                yield from self._submit(left, list(left))
+                yield from self._submit(left, list(left), patience)
                 # Dask gives up on all the tasks that dead workers held, innocent or not.
                 for index in list(left):
-                    yield from self._submit(left, [index])
+                    yield from self._submit(left, [index], patience)
                 return
             except BrokenExecutor as error:
                 self._replacement = self._replace(error)
         indices = list(left)
-        for position, outcome in self._replacement.execute(list(left.values())):
+        for position, outcome in self._replacement.execute(list(left.values()), patience):
             yield indices[position], outcome
 
     def close(self) -> None:
@@ -72,7 +74,7 @@ class Borrowed:
             self._replacement.close()
 
     def _submit(
-        self, left: dict[int, Request], indices: Sequence[int]
+        self, left: dict[int, Request], indices: Sequence[int], patience: float | None
     ) -> Generator[tuple[int, Outcome], None, None]:
         """Run these requests, and remove from `left` those that come to an outcome."""
         futures: dict[Future[Any], int] = {}
@@ -88,7 +90,7 @@ class Borrowed:
 
         try:
             for index in indices:
-                future = self._start(left[index])
+                future = self._start(left[index], patience)
                 futures[future] = index
                 future.add_done_callback(done.put)
                 # Some executors block in submit, and what has finished must be stored meanwhile.
@@ -100,13 +102,13 @@ class Borrowed:
             for future in futures:
                 future.cancel()
 
-    def _start(self, request: Request) -> Future[Any]:
-        arguments = dict(request.arguments())
+    def _start(self, request: Request, patience: float | None) -> Future[Any]:
+        arguments = request.times, dict(request.arguments()), patience
         task: Callable[[], Any]
         if self._timeout is None:
-            task = _Call(self._simulator, self._packed, request.times, arguments)
+            task = _Call(self._simulator, self._packed, *arguments)
         else:
-            child = functools.partial(attempt_supervised, self._packed(), request.times, arguments)
+            child = functools.partial(attempt_supervised, self._packed(), *arguments)
             task = Task(supervise, by_value(child), self._timeout)
         try:
             return self._executor.submit(task, **self._options)

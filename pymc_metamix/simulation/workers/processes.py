@@ -37,8 +37,10 @@ class Processes:
         self._timeout = math.inf if timeout is None else timeout
         self._workers: list[_Worker] = []
 
-    def execute(self, requests: Sequence[Request]) -> Generator[tuple[int, Outcome], None, None]:
-        """Each request's position and outcome, as it finishes."""
+    def execute(
+        self, requests: Sequence[Request], patience: float | None = None
+    ) -> Generator[tuple[int, Outcome], None, None]:
+        """Each request's position and outcome, as it finishes. For `patience`, see `attempt`."""
         waiting = deque(range(len(requests)))
         # A worker can die of what earlier runs left in it, or be killed from outside. A run is
         # blamed only if it also kills a worker that has run nothing else.
@@ -46,9 +48,9 @@ class Processes:
         retried: set[int] = set()
         try:
             while waiting or suspects or self._running():
-                self._assign(requests, waiting, suspects)
+                self._assign(requests, waiting, suspects, patience)
                 for index, outcome in self._collect():
-                    if outcome[3] == "lost" and index not in retried:
+                    if outcome[3] == "lost" and index not in retried and patience is None:
                         retried.add(index)
                         suspects.append(index)
                     else:
@@ -66,14 +68,22 @@ class Processes:
         return [worker for worker in self._workers if worker.index is not None]
 
     def _assign(
-        self, requests: Sequence[Request], waiting: deque[int], suspects: deque[int]
+        self,
+        requests: Sequence[Request],
+        waiting: deque[int],
+        suspects: deque[int],
+        patience: float | None,
     ) -> None:
+        # Killing the worker stops compiled code too, so it needs no alarm of its own.
+        limit, alarm = min(self._timeout, patience or math.inf), patience and math.inf
         for worker in [worker for worker in self._workers if worker.future is None]:
             queue = suspects if suspects and worker.fresh else waiting
             if queue:
                 request = requests[queue[0]]
-                task = Task(attempt_packed, self._packed, request.times, dict(request.arguments()))
-                if worker.start(task, queue[0], self._timeout):
+                task = Task(
+                    attempt_packed, self._packed, request.times, dict(request.arguments()), alarm
+                )
+                if worker.start(task, queue[0], limit):
                     queue.popleft()
                     self.calls += 1
                 else:
@@ -96,7 +106,7 @@ class Processes:
                 outcome = self._result(worker, future)
             elif time.monotonic() >= worker.deadline:
                 self._retire(worker)
-                outcome = timed_out(self._timeout)
+                outcome = timed_out(worker.limit)
             else:
                 continue
             if index is not None:
@@ -133,7 +143,7 @@ class _Worker:
         # Starting and importing are a task of their own, which the timeout does not cover.
         self.future: Future[Any] | None = self._executor.submit(Task(preload, packed))
         self.index: int | None = None
-        self.deadline = math.inf
+        self.limit = self.deadline = math.inf
         self.fresh = True
 
     def start(self, task: Task, index: int, timeout: float) -> bool:
@@ -143,6 +153,7 @@ class _Worker:
         except BrokenExecutor:
             return False
         self.index, self.deadline, self.fresh = index, time.monotonic() + timeout, False
+        self.limit = timeout
         return True
 
     def rest(self) -> None:

@@ -41,10 +41,10 @@ def preload(packed: Packed) -> str | None:
 
 
 def attempt_packed(
-    packed: Packed, times: np.ndarray, arguments: Mapping[str, Any]
+    packed: Packed, times: np.ndarray, arguments: Mapping[str, Any], patience: float | None
 ) -> Outcome | str:
     """The outcome of one run, or why the simulator cannot be loaded here."""
-    outcome = preload(packed) or attempt(_load(packed), times, arguments)
+    outcome = preload(packed) or attempt(_load(packed), times, arguments, patience)
     # What the simulator printed would be lost if a later run got this process killed.
     with contextlib.suppress(AttributeError, OSError, ValueError):
         sys.stdout.flush()
@@ -99,13 +99,17 @@ def supervise(task: bytes, timeout: float) -> Outcome | str:
 
 
 def attempt_supervised(
-    packed: Packed, times: np.ndarray, arguments: Mapping[str, Any], folder: str
+    packed: Packed,
+    times: np.ndarray,
+    arguments: Mapping[str, Any],
+    patience: float | None,
+    folder: str,
 ) -> None:
     """The child's side of `supervise`. Starting and importing do not count against the timeout."""
     become_worker(os.getppid(), folder)
     problem = preload(packed)
     Path(folder, "loaded").touch()
-    outcome = problem or attempt_packed(packed, times, arguments)
+    outcome = problem or attempt_packed(packed, times, arguments, patience)
     Path(folder, "partial").write_bytes(pickle.dumps(outcome))
     Path(folder, "partial").replace(Path(folder, "outcome"))
 
