@@ -144,7 +144,7 @@ def _choose(
         return fitted(runs, recipe, base, columns, factors or (1.0,), noisy)
 
     warps = _warps(runs.y, recipe)
-    if start is not None:
+    if start is not None and not runs.peers:
         # The transform that it had is set against its neighbours only.
         had = int(np.searchsorted(warps, start.warp / np.sqrt(KNEES[0] / KNEES[1])))
         warps = warps[max(had - 1, 0) : had + 2]
