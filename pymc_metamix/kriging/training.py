@@ -84,17 +84,15 @@ def retrain(
         return blocks
 
 
-def train_shared(
-    runs: Runs, recipe: Recipe, start: Hyperparameters | None, search: bool
-) -> Hyperparameters:
-    """One kernel for the `runs` and their peers. Without a `search` only its lengths are new."""
+def train_shared(runs: Runs, recipe: Recipe, start: Hyperparameters | None) -> Hyperparameters:
+    """One kernel for the `runs` and their peers. What a few runs each once favoured is a poor
+    start, so `start` must beat a search from nothing."""
     columns = np.arange(len(runs.times))
     with one_blas_thread():
-        if start is None:
-            return _choose(runs, recipe, columns, None).hyper
-        if search:
-            return _elaborate(runs, recipe, columns, start).hyper
-        return refitted(runs, recipe, start, columns, len(runs.x)).hyper
+        found = [_turned(runs, recipe, _choose(runs, recipe, columns, None))]
+        if start is not None:
+            found.append(refitted(runs, recipe, start, columns, len(runs.x)))
+        return min(found, key=_error).hyper
 
 
 def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters) -> Candidate:
@@ -144,7 +142,7 @@ def _choose(
         return fitted(runs, recipe, base, columns, factors or (1.0,), noisy)
 
     warps = _warps(runs.y, recipe)
-    if start is not None and not runs.peers:
+    if start is not None:
         # The transform that it had is set against its neighbours only.
         had = int(np.searchsorted(warps, start.warp / np.sqrt(KNEES[0] / KNEES[1])))
         warps = warps[max(had - 1, 0) : had + 2]

@@ -1,6 +1,7 @@
 """Choosing a batch of runs: each in turn where it most lowers the error under the subjects."""
 
 from collections.abc import Sequence
+from heapq import heappop, heappush
 
 import numpy as np
 
@@ -14,6 +15,10 @@ from pymc_metamix.stages.pool import Pool
 # run just outside turns extrapolation into interpolation.
 OUTWARD = 1.3
 CANDIDATES = 240
+# Of several emulators, one gets no more runs once its error's variance, in that of the noise and
+# summed over a subject's rows, is expected to be under this and under this share of the mean. The
+# default tolerance is met at about the first; the second keeps a tighter one going.
+ENOUGH, ENOUGH_SHARE = 1e-3, 0.2
 
 
 class _Choice:
@@ -42,14 +47,15 @@ class _Choice:
         self.candidates = candidates[usable]
         self._due = np.flatnonzero(first[usable] < len(beyond))
         self.picked: list[int] = []
-        self._parts = []
+        self._parts, self.subjects, self.cost = [], len(cloud.members), 0.0
         emulator = pool.emulator
-        shapes = error_shapes(emulator, cloud, pool.tests)
+        shapes = error_shapes(emulator, cloud, pool.evidence)
         for output, blocks in blocks_of(emulator).items():
             for block in blocks:
                 costs = cloud.costs(
                     output, block, resolution or output_spread(emulator), shapes[block]
                 )
+                self.cost += float(costs @ block.remaining(cloud.points))
                 across = block.remaining_between(cloud.points, self.candidates)
                 among = block.remaining_between(self.candidates, self.candidates)
                 among.flat[:: len(among) + 1] = (
@@ -63,13 +69,15 @@ class _Choice:
             np.einsum("gc,gc->c", across, across) / np.maximum(among.diagonal(), least)
             for across, among, least in self._parts
         )
-        gains = np.append(gains, -0.5)
+        self._gains = np.append(gains, -0.5)
+        gains = self._gains.copy()
         gains[self._due] = np.inf
         gains[self.picked] = -1.0
         self.best, self.gain = int(gains.argmax()), float(gains.max())
 
     def pick(self) -> None:
         self.picked.append(self.best)
+        self.cost -= self._gains[self.best]
         for across, among, least in self._parts:
             variance = np.maximum(among.diagonal(), least)
             # At the nugget's level the matrix is rounding, and no longer positive definite.
@@ -121,16 +129,27 @@ def choose_runs(
         if cloud is not None
     }
 
-    def urgency(pool: Pool) -> tuple[bool, float]:
-        # An emulator's own opinion of its error counts only once it has been tested.
-        choice = choices[pool]
-        return choice.gain >= 0 and pool.tests is None and len(choice.picked) < 2, choice.gain
+    subjects = sum(choice.subjects for choice in choices.values())
+    mean = sum(choice.cost for choice in choices.values()) / subjects
+    enough = min(ENOUGH, ENOUGH_SHARE * mean) if len(choices) > 1 else -np.inf
 
+    def queued(pool: Pool) -> None:
+        choice = choices[pool]
+        # An emulator's own opinion of its error counts only once it has been tested.
+        untested = pool.tests is None and len(choice.picked) < 2
+        wanting = choice.gain == np.inf or choice.cost > enough * choice.subjects
+        if choice.gain >= 0 and (untested or wanting):
+            heappush(queue, (not untested, -choice.gain, order[pool]))
+
+    queue: list[tuple[bool, float, int]] = []
+    order = {pool: g for g, pool in enumerate(pools)}
+    for pool in choices:
+        queued(pool)
     for _ in range(count):
-        choice = choices[max(choices, key=urgency)]
-        if choice.gain < 0:
-            break
-        choice.pick()
+        if queue:
+            pool = pools[heappop(queue)[-1]]
+            choices[pool].pick()
+            queued(pool)
     return [
         choices[pool].candidates[choices[pool].picked] if pool in choices else pool.x[:0]
         for pool in pools

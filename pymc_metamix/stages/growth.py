@@ -174,7 +174,7 @@ class Growth:
 
     @property
     def _tests(self) -> Tests:
-        return {pool.emulator: pool.tests for pool in self.design.pools}
+        return {pool.emulator: pool.evidence for pool in self.design.pools}
 
     def _resolution(self) -> Resolution | None:
         return self._resolution_of(self.estimation)

@@ -60,6 +60,7 @@ class Pool:
     emulator: Emulator = field(init=False)
     tests: Curves | None = None
     _sources: list[Run] = field(default_factory=list)  # of the rows of `x`
+    _shares: bool = False
     _trained_on: int = 0
     _searched_on: int = 0
     _fitted_on: int = 0
@@ -124,6 +125,12 @@ class Pool:
                 )
         return run
 
+    @property
+    def evidence(self) -> Curves | None:
+        """The tests, if they tell more than leaving runs out. They do not when the hyperparameters
+        come from other runs, and the variance that they were measured in from two or three."""
+        return None if self._shares else self.tests
+
     def likely_ends(self, x: Floats) -> tuple[float, ...]:
         endings = endings_of(self.emulator).values() if self._trained_on else ()
         return tuple(t for block in endings for t in likely_ends(block, x, self.times).tolist())
@@ -185,7 +192,7 @@ class Pool:
                 if np.isnan(y).any()
             },
         )
-        self._trained_on = n
+        self._trained_on, self._shares = n, bool(shared)
         if not shared:
             self._searched_on = n if search and cloud else self._searched_on
             self._fitted_on = n if search or lengths else self._fitted_on

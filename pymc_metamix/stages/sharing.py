@@ -16,8 +16,6 @@ from pymc_metamix.stages.pool import LENGTHS_GROWTH, Pool
 
 # The likelihood is that of so many of the emulators; more would only take longer.
 PEERS = 10
-# The kernel and the transform are chosen anew when all their runs have grown by this.
-SEARCH_GROWTH = 1.5
 # With this many runs for each coefficient of its trend, an emulator has met with something that the
 # others have not, such as a kink, and can choose for itself.
 ALONE = 10
@@ -26,7 +24,7 @@ ALONE = 10
 class Sharing:
     def __init__(self) -> None:
         self._hyper: dict[str, Hyperparameters] = {}
-        self._searched_on = self._fitted_on = 0
+        self._fitted_on = 0
 
     def train(
         self, pools: Sequence[Pool], clouds: Sequence[Cloud | None], resolution: Resolution | None
@@ -35,8 +33,8 @@ class Sharing:
         most = ALONE * (len(pools[0].inputs) + 1)
         sharing = [g for g, pool in enumerate(pools) if pool.minor and len(pool.x) < most]
         n = sum(len(pool.x) for pool in pools if pool.minor)
-        search = bool(self._hyper) and n >= SEARCH_GROWTH * self._searched_on
-        if sharing and (search or n >= LENGTHS_GROWTH * self._fitted_on):
+        search = bool(sharing) and n >= LENGTHS_GROWTH * self._fitted_on
+        if search:
             chosen = np.unique(np.linspace(0, len(sharing) - 1, PEERS).round().astype(int))
             for output in pools[0].outputs:
                 first, *peers = (
@@ -44,9 +42,9 @@ class Sharing:
                     for g in np.array(sharing)[chosen]
                 )
                 self._hyper[output] = train_shared(
-                    replace(first, peers=peers), pools[0].recipe, self._hyper.get(output), search
+                    replace(first, peers=peers), pools[0].recipe, self._hyper.get(output)
                 )
-            self._searched_on, self._fitted_on = n if search else self._searched_on, n
+            self._fitted_on = n
         for pool, cloud in zip(pools, clouds, strict=True):
             if pool.minor and len(pool.x) < most:
                 pool.train(cloud, resolution, shared=self._hyper, anew=search)
