@@ -31,6 +31,7 @@ from pymc_metamix.stages.earlier_runs import take_up
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.growth import Design, Growth
+from pymc_metamix.stages.local import WayOut
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -117,30 +118,45 @@ class Fitting:
 
     def _emulated(self) -> Fit:
         self._digest = simulator_digest(self.simulator)
-        design = self._first_stage()
+        design, plan, psi = self._first_stage(), self.plan, None
+        way_out = WayOut(self.space, design, plan.max_runs is not None, self.rng)
+        if (earlier := plan.earlier) and self._resumes_locally(earlier):
+            design = way_out.resumed(earlier.emulators) or design
+            psi = earlier.psi.mean(axis=0) if way_out.taken else None
+
+        def estimation_on(bundle: Bundle) -> Estimation:
+            self.space = way_out.space if way_out.taken else self.space
+            return self._estimation(bundle, plan.chains, psi)
+
         with one_blas_thread():
             self._train_first(design)
-            estimation = self._estimation(design.bundle, self.plan.chains)
+            estimation = estimation_on(design.bundle)
 
             def resolution(of: Estimation) -> Resolution:
                 return self._resolution(of.quantities.all_values(of.saem.theta))
 
             def rebuild(before: Estimation, bundle: Bundle) -> Estimation:
-                after = self._estimation(bundle, self.plan.chains)
+                after = estimation_on(bundle)
                 after.saem.take_over(before.saem)
                 return after
 
-            plan = self.plan
             if plan.runs:
                 result = estimation.complete(plan.schedule, None, partial(resolution, estimation))
             else:
                 growth = Growth(
                     estimation, design, plan.tolerance, resolution=resolution, rebuild=rebuild
                 )
-                result = growth.run(plan.schedule, fresh=plan.earlier is None)
-                estimation = growth.estimation
+                result = growth.run(plan.schedule, plan.earlier is None, way_out)
+                estimation, design = growth.estimation, growth.design
             self._design_problems(design, result)
             return self._conclude(estimation, result, estimation.sites.bundles[0], design)
+
+    def _resumes_locally(self, earlier: FittedStudy) -> bool:
+        same = [
+            (each.names, each.study.random, list(each.study.dataset.subjects))
+            for each in (earlier.space, self.space)
+        ]
+        return earlier.local and not self.plan.runs and same[0] == same[1]
 
     def _train_first(self, design: Design) -> None:
         resolution = self._resolution(self.starts.values)
@@ -218,10 +234,10 @@ class Fitting:
 
         return resolution
 
-    def _estimation(self, source: Bundle | ExactCurves, chains: int | None) -> Estimation:
+    def _estimation(self, source: Bundle | ExactCurves, chains: int | None, psi: Floats | None = None) -> Estimation:
         study, starts, plan = self.study, self.starts, self.plan
         model = build_model(self.space, source, starts.values, starts.reach)
-        point = unconstrained(study, starts.values)
+        point = unconstrained(study, starts.values) | ({} if psi is None else {"psi": psi})
         density = Density(read_structure(model, ["psi"]), point, compile_kwargs=plan.compile_kwargs)
         density.largest_steps = np.minimum(
             density.largest_steps, density.parameters.pack(self._largest_steps(density))
@@ -265,7 +281,7 @@ class Fitting:
             why, widen = "a single design cannot grow", "widen its bounds, or leave runs=None"
             way_out = "Raise runs, narrow the bounds, or leave runs=None for a staged design"
         else:
-            spent = sum(len(pool.runs) for pool in design.pools)
+            spent = len(design.runs)
             why = (
                 f"the design has reached max_runs ({spent} runs)"
                 if not design.room
@@ -307,17 +323,18 @@ class Fitting:
 
         values = {name: value for name, value in details_of(fit).values.items() if name != PARTIAL}
         psi = fit.idata["posterior"]["psi"].values
-        pools = design.pools if design else ()
+        runs = design.runs if design else ()
         fitted = FittedStudy(
             study=study,
             values=values,
             reach=reach,
             psi=psi.reshape(-1, *psi.shape[2:]),
             emulators=emulators,
-            runs=tuple(run for pool in pools for run in pool.runs),
-            stages=tuple(stage for pool in pools for stage in pool.run_stages),
+            runs=tuple(run for run, _ in runs),
+            stages=tuple(stage for _, stage in runs),
             simulator=self.simulator,
             simulator_digest=self._digest,
+            local=self.space.local,
         )
         table = study.with_fixed(fit.estimates)
         return replace(

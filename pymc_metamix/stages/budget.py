@@ -6,8 +6,13 @@ from pymc_metamix.simulation.runner import Runner
 
 
 def default_budget(inputs: int) -> int:
-    """For one emulator."""
+    """For one emulator that many subjects share."""
     return max(200, 100 * inputs)
+
+
+def local_budget(inputs: int) -> int:
+    """For the emulator of one subject."""
+    return 10 * (inputs + 1)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.recipe import MAX_RUNS, MAX_VALUES
 from pymc_metamix.ops.packing import pack
 from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.acquisition import choose_runs, frontier
 from pymc_metamix.stages.budget import Budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
@@ -35,11 +36,19 @@ class Design:
     batch: int | None = None
     stage: int = 0
     extra: ExtraTimes | None = None
+    before: "Design | None" = None  # the one that it took over from
     _sharing: Sharing = field(default_factory=Sharing)
 
     @property
     def bundle(self) -> Bundle:
         return Bundle([pool.emulator for pool in self.pools])
+
+    @property
+    def runs(self) -> list[tuple[Run, int]]:
+        """All that were offered to an emulator, each once, with their stages."""
+        own = [pair for p in self.pools for pair in zip(p.runs, p.run_stages, strict=True)]
+        earlier = self.before.runs if self.before else []
+        return list({id(run): (run, stage) for run, stage in earlier + own}.values())
 
     @property
     def room(self) -> int:
@@ -120,6 +129,8 @@ class Design:
 
 # From an estimation and the design's present bundle, to one whose model has that bundle's layout.
 Rebuild = Callable[[Estimation, Bundle], Estimation]
+# Shown the error over its tolerance and the subjects, it may offer a design to go on with.
+Relief = Callable[[float, Sequence[Cloud | None], Resolution | None], Design | None]
 
 
 class Growth:
@@ -140,7 +151,7 @@ class Growth:
         self._bundle, self._resolution_of, self._rebuild = bundle, resolution, rebuild
         self._doubt: Doubt | None = None
 
-    def run(self, final: Schedule, fresh: bool) -> Result:
+    def run(self, final: Schedule, fresh: bool, relief: Relief | None = None) -> Result:
         """`fresh` says that SAEM starts from rough values and must anneal."""
         design, settled, near, exhausted, checked = self.design, False, False, False, False
         self._install(self._located(), self.estimation.sites.bundles[self._bundle])
@@ -171,6 +182,12 @@ class Growth:
             count = design.batch_size(over)
             exhausted = not design.advance(clouds, count, self._resolution(), self._due())
             self._install(clouds, design.bundle)
+            if relief and (other := relief(over, clouds, self._resolution())):
+                assert self._rebuild is not None
+                design = self.design = other
+                self.estimation = self._rebuild(self.estimation, design.bundle)
+                near = exhausted = False
+                self._install(self._located(), design.bundle)
 
     @property
     def _tests(self) -> Tests:

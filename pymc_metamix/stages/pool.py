@@ -94,7 +94,10 @@ class Pool:
     def add(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
         """Take in runs. If there is an emulator, they test it first."""
         # A run that failed with extra times, and was not made again without, says nothing.
-        told = [r.values is not None or len(r.request.times) == len(self.times) for r in runs]
+        told = [
+            run.values is not None or len(run.request.times) == len(self.request(at).times)
+            for at, run in zip(x, runs, strict=True)
+        ]
         x, stage = x[told], np.broadcast_to(stage, len(x))[told]
         runs = [self._checked(run) for run, tells in zip(runs, told, strict=True) if tells]
         self.runs += runs
@@ -114,6 +117,11 @@ class Pool:
         self.x = np.vstack([self.x, x[worked]])
         self.stage = np.append(self.stage, np.broadcast_to(stage, len(x))[worked])
         self.values = {o: np.vstack([self.values[o], values[o]]) for o in self.outputs}
+
+    def borrow(self, other: "Pool", rows: Integers) -> None:
+        """Some of another's runs, by the rows of its `x`, and where its runs have failed."""
+        self.add(other.x[rows], [other._sources[k] for k in rows], other.stage[rows])
+        self.failed = other.failed
 
     def _checked(self, run: Run) -> Run:
         """A run that stops before the first time has failed."""

@@ -27,10 +27,11 @@ class FittedStudy:
     stages: tuple[int, ...]  # of each run
     simulator: Callable[..., Any] | None  # None once saved or pickled
     simulator_digest: str | None = None  # from when the runs were made
+    local: bool = False  # as in `InputSpace`
 
     @cached_property
     def space(self) -> InputSpace:
-        return InputSpace(self.study)
+        return InputSpace(self.study, self.local)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"simulator": None}

@@ -1,7 +1,7 @@
 """From a study's subjects to calls of the simulator.
 
 A setting is all that a run takes besides the emulator's inputs: times, events and categories.
-Subjects that share one share an emulator.
+Subjects that share one share an emulator, unless the emulators are local.
 """
 
 from collections.abc import Mapping
@@ -21,7 +21,8 @@ from pymc_metamix.study.specification import Study, is_categorical
 @dataclass(frozen=True, eq=False)
 class Setting:
     subjects: Integers
-    times: Floats
+    times: Floats  # of the emulator
+    asked: Floats  # of a run. They are the same in a local emulator's as in a shared one's.
     events: pd.DataFrame | None
     constants: dict[str, Any]  # held parameters, categories, and inputs that no subject varies
 
@@ -31,6 +32,7 @@ class InputSpace:
     """The emulator's inputs: the varying parameters on their scales, then the numeric columns."""
 
     study: Study
+    local: bool = False  # whether each subject has an emulator
 
     @cached_property
     def columns(self) -> list[str]:
@@ -71,11 +73,14 @@ class InputSpace:
         dataset = self.study.dataset
         times = self._times_by(self.setting_of)
         order = np.argsort(self.setting_of, kind="stable")
+        shared = self._shared_setting_of
+        asked = self._times_by(shared) if self.local else times
         members = np.split(order, np.cumsum(np.bincount(self.setting_of))[:-1])
         return [
             Setting(
                 subjects,
                 times[g],
+                asked[shared[subjects[0]]],
                 None if dataset.events is None else dataset.events[dataset.history[subjects[0]]],
                 self.constants(dataset.attributes, subjects[0]),
             )
@@ -84,6 +89,11 @@ class InputSpace:
 
     @cached_property
     def setting_of(self) -> Integers:
+        shared = self._shared_setting_of
+        return np.arange(len(shared)) if self.local else shared
+
+    @cached_property
+    def _shared_setting_of(self) -> Integers:
         dataset = self.study.dataset
         table = dataset.attributes
         codes = [table[n].cat.codes for n in dataset.columns.inputs if is_categorical(table[n])]
@@ -143,7 +153,7 @@ class InputSpace:
         for name in self.columns:
             values = self.study.dataset.attributes[name].to_numpy()
             inputs[name] = float(values[np.abs(values - inputs[name]).argmin()])
-        return Request(setting.times, inputs | setting.constants, setting.events)
+        return Request(setting.asked, inputs | setting.constants, setting.events)
 
     def point(self, setting: Setting, inputs: Mapping[str, Any]) -> Floats | None:
         """The emulator's inputs for an earlier run, or None if that run is of no use here."""
