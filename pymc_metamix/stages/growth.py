@@ -129,8 +129,8 @@ class Design:
 
 # From an estimation and the design's present bundle, to one whose model has that bundle's layout.
 Rebuild = Callable[[Estimation, Bundle], Estimation]
-# Shown the error over its tolerance and the subjects, it may offer a design to go on with.
-Relief = Callable[[float, Sequence[Cloud | None], Resolution | None], Design | None]
+# Shown the error over its tolerance, it may offer a design to go on with.
+Relief = Callable[[float, Estimation, Resolution | None], Design | None]
 
 
 class Growth:
@@ -182,7 +182,7 @@ class Growth:
             count = design.batch_size(over)
             exhausted = not design.advance(clouds, count, self._resolution(), self._due())
             self._install(clouds, design.bundle)
-            if relief and (other := relief(over, clouds, self._resolution())):
+            if relief and (other := relief(over, self.estimation, self._resolution())):
                 assert self._rebuild is not None
                 design = self.design = other
                 self.estimation = self._rebuild(self.estimation, design.bundle)

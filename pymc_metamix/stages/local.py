@@ -5,6 +5,7 @@ subject's conditional distribution. So the runs that this takes are linear in th
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,6 +13,10 @@ from scipy.special import ndtri
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.estimation.likelihood.mixture import normal_points
+from pymc_metamix.estimation.likelihood.peaks import find_peaks
+from pymc_metamix.stages.error.emulation_error import locate
+from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.budget import default_budget, local_budget
@@ -22,16 +27,29 @@ from pymc_metamix.study.input_space import InputSpace
 
 # Local emulators take about this share of their budget, and are not begun with less in hand.
 USUAL = 0.6
-# A shared emulator that is nearly good enough may go on to this many times its default budget.
-OVERTIME = 3.0
+# A shared emulator that is nearly good enough may go on to this many times its default budget,
+# by this share of its runs at a time.
+OVERTIME, EXTENSION = 3.0, 0.25
 # A subject's first runs are spread this much wider than its conditional distribution,
 WIDER = 1.5
 # and it borrows earlier runs from within so many of that one's standard deviations.
-BORROWED_WITHIN = 4.0
+BORROWED_WITHIN = 6.0
+# In the inputs' reach: the standard deviation of one that is data, and so does not vary.
+THINNEST = 1e-4
+# Local emulators cannot see far, so the shared ones are first searched this many times for peaks.
+# One that holds this share of a subject's probability gets runs, and so many draws describe it.
+SEARCHES, WORTH_RUNS, DRAWS = 8, 0.01, 32
 # So many pairs of runs, this share of a conditional standard deviation apart, show whether the
 # simulator is noisy. It is if their squared differences, in the variance of the measurements'
 # noise and summed over a curve, are over this: no emulator of a few runs would be good enough.
 PAIRS, APART, NOISY = 3, 1e-3, 0.01
+
+
+class Peak(NamedTuple):
+    """Of a subject's conditional distribution, among the emulator's inputs."""
+
+    centre: Floats
+    root: Floats  # a square root of the covariance
 
 
 class WayOut:
@@ -48,56 +66,58 @@ class WayOut:
         self._open &= not all(pool.minor for pool in design.pools)
 
     def __call__(
-        self, excess: float, clouds: Sequence[Cloud | None], noise: Resolution | None
+        self, excess: float, estimation: Estimation, noise: Resolution | None
     ) -> Design | None:
         """After each stage: the local design, trained, if its time has come."""
-        if noise is None or not self._is_due(excess, clouds, noise):
+        budget = self._design.budget
+        if noise is None or not self._is_due(excess):
             return None
-        design = self._begun(clouds)
+        peaks, left = _scout(estimation), budget.left
+        budget.limit += 0 if self._limited else self._needed - left
+        if self._is_noisy(peaks, noise):
+            budget.limit = budget.limit if self._limited else budget.used + left
+            return None
+        design = self._begun(peaks)
         design.train([None] * len(design.pools), noise)
         return design
 
-    def _is_due(self, excess: float, clouds: Sequence[Cloud | None], noise: Resolution) -> bool:
+    def _is_due(self, excess: float) -> bool:
         """The error is taken to fall as one over the runs."""
         design, budget = self._design, self._design.budget
-        made = sum(len(pool.runs) for pool in design.pools)
+        made = len(design.runs)
         if not self._open or (made < self._usual and design.room):
             return False
-        wanted = made * (excess - 1.0)
-        if wanted < min(USUAL * self._needed, OVERTIME * self._usual - made):
-            budget.limit += 0 if self._limited or budget.left else round(0.25 * made)
+        if made * (excess - 1.0) < min(USUAL * self._needed, OVERTIME * self._usual - made):
+            budget.limit += 0 if self._limited or budget.left else round(EXTENSION * made)
             if design.room:
                 return False
         self._open = False
-        if self._limited and budget.left < USUAL * self._needed:
-            return False
-        left = budget.left
-        budget.limit += 0 if self._limited else self._needed - left
-        if self._is_noisy(clouds, noise):
-            budget.limit = budget.limit if self._limited else budget.used + left
-            return False
-        return True
+        return not self._limited or budget.left >= USUAL * self._needed
 
-    def _begun(self, clouds: Sequence[Cloud | None]) -> Design:
-        """With its first runs, around where the shared emulators put the subjects."""
+    def _begun(self, peaks: Sequence[Sequence[Peak]]) -> Design:
+        """With its first runs, around each subject's peaks."""
         old, d = self._design, len(self._design.reach)
         count = old.pools[0].recipe.fewest_runs(d)
         white = ndtri((space_filling(count, d, "maximin", self._rng) * (count - 1) + 0.5) / count)
         rows, points = [], []
-        for g, (centre, root) in zip(self._space.setting_of, _conditionals(clouds), strict=True):
-            pool = old.pools[g]
-            metric = np.linalg.inv(root @ root.T + np.diag((1e-4 * old.reach) ** 2))
-            [distance] = cdist(centre[None], pool.x, "mahalanobis", VI=metric)
-            nearest = np.argsort(distance)[: local_budget(d) // 2]
-            rows.append(nearest[distance[nearest] < BORROWED_WITHIN * WIDER])
-            points.append(np.clip(centre + WIDER * white @ root.T, *pool.limits.T))
+        for g, own in zip(self._space.setting_of, peaks, strict=True):
+            pool, borrowed, new = old.pools[g], [], []
+            for centre, root in own:
+                metric = np.linalg.inv(root @ root.T + np.diag((THINNEST * old.reach) ** 2))
+                [distance] = cdist(centre[None], pool.x, "mahalanobis", VI=metric)
+                nearest = np.argsort(distance)[: local_budget(d) // 2]
+                borrowed.append(nearest[distance[nearest] < BORROWED_WITHIN])
+                new.append((centre + WIDER * white @ root.T)[len(borrowed[-1]) :])
+            rows.append(np.unique(np.concatenate(borrowed)))
+            points.append(np.clip(np.vstack(new), *pool.limits.T))
         design = self._borrowing(rows)
         design.stage += 1
-        design.run([x[: max(count - len(k), 0)] for x, k in zip(points, rows, strict=True)])
+        most = design.room // len(points)
+        design.run(points if sum(map(len, points)) <= design.room else [x[:most] for x in points])
         # Where too many runs failed, the nearest that worked make up the number.
-        for g, pool, x in zip(self._space.setting_of, design.pools, points, strict=True):
+        for g, pool, own in zip(self._space.setting_of, design.pools, peaks, strict=True):
             if len(pool.x) < count:
-                [distance] = cdist(x.mean(axis=0)[None] / old.reach, old.pools[g].x / old.reach)
+                [distance] = cdist(own[0].centre[None] / old.reach, old.pools[g].x / old.reach)
                 pool.borrow(old.pools[g], np.argsort(distance)[:count])
         return design
 
@@ -120,11 +140,11 @@ class WayOut:
             pool.borrow(old.pools[g], own)
         return Design(pools, old.runner, old.budget, old.reach, old.batch, old.stage, before=old)
 
-    def _is_noisy(self, clouds: Sequence[Cloud | None], noise: Resolution) -> bool:
+    def _is_noisy(self, peaks: Sequence[Sequence[Peak]], noise: Resolution) -> bool:
         """Noise looks like roughness to an emulator, but only many runs can average it out."""
         design, space = self._design, self._space
         points = [pool.x[:0] for pool in design.pools]
-        for g, (centre, root) in list(zip(space.setting_of, _conditionals(clouds), strict=True))[:PAIRS]:
+        for g, ((centre, root), *_) in zip(space.setting_of[:PAIRS], peaks, strict=False):
             pair = centre + APART * np.outer([0.0, 1.0], root.sum(axis=1))
             points[g] = np.vstack([points[g], np.clip(pair, *design.pools[g].limits.T)])
         before = [len(pool.x) for pool in design.pools]
@@ -141,14 +161,21 @@ class WayOut:
         return bool(squares and np.median(squares) > NOISY)
 
 
-def _conditionals(clouds: Sequence[Cloud | None]) -> list[tuple[Floats, Floats]]:
-    """By subject, the mean of its inputs and a square root of their covariance."""
-    found = {}
-    for cloud in filter(None, clouds):
-        for k, i in enumerate(cloud.members):
-            draws, weight = cloud.draws[:, k], cloud.weight[:, k] / cloud.weight[:, k].sum()
-            centre = np.where(cloud.adjustable, weight @ draws, draws[0])
-            values, vectors = np.linalg.eigh((draws - centre).T * weight @ (draws - centre))
-            root = vectors * np.sqrt(np.maximum(values, 0.0))
-            found[i] = centre, root * cloud.adjustable[:, None]
-    return [found[i] for i in sorted(found)]
+def _scout(estimation: Estimation) -> list[list[Peak]]:
+    """By subject, the greatest first. The chains move to that one, and all are kept as leads."""
+    saem = estimation.saem
+    mixture = find_peaks(saem, SEARCHES)
+    white = normal_points(DRAWS, *saem.psi.shape[1:], saem.rng)[0]
+    peaks: list[list[Peak]] = [[] for _ in range(saem.psi.shape[1])]
+    for part, share in zip(mixture.parts, mixture.share, strict=True):
+        [clouds] = locate(saem, estimation.sites, part.mean + part.colour(white), None)
+        for cloud in filter(None, clouds):
+            for i, draws in zip(cloud.members, cloud.draws.swapaxes(0, 1), strict=True):
+                if share[i] > WORTH_RUNS or not peaks[i]:
+                    centre = np.where(cloud.adjustable, draws.mean(axis=0), draws[0])
+                    _, sizes, axes = np.linalg.svd((draws - centre) / np.sqrt(DRAWS), False)
+                    peaks[i].append(Peak(centre, axes.T * sizes * cloud.adjustable[:, None]))
+    saem.psi = np.broadcast_to(mixture.peak.mean, saem.psi.shape).copy()
+    saem.adaptation.restart(np.ones(len(peaks), bool), mixture.peak.mean, mixture.peak.factor)
+    saem.leads = [part.mean for part in mixture.parts]
+    return peaks

@@ -76,11 +76,12 @@ class Saem:
         # Where the logp is itself uncertain: from peaks (C, N, D) and their log masses (C, N), to
         # how much of those is not to be believed.
         self.doubt: Callable[[Floats, Floats], Floats] | None = None
+        self.leads: list[Floats] = []  # (N, D) each: where else subjects may have a peak
 
     def take_over(self, other: "Saem") -> None:
         """Go on from an estimation of another model with the same variables."""
         self.theta, self.start, self.trajectory = other.theta, other.start, other.trajectory
-        self.psi = other.psi
+        self.psi, self.leads = other.psi, other.leads
         vars(self.adaptation).update(vars(other.adaptation))
         self.steps[:] = other.steps
 

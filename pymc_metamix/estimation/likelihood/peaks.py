@@ -17,6 +17,7 @@ from pymc_metamix.progress import tick
 
 STARTS = 4  # in one search, from the population made this much wider:
 START_WIDTH = 2.0
+SCREENED = 32  # draws behind a start that is chosen by its height
 # Steps of a climb. One that has not arrived by then is taken where it is.
 LONGEST_CLIMB, ROUGH_CLIMB = 25, 8
 # The length of a finite difference, in the subject's own standard deviations.
@@ -44,13 +45,12 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
     """Climb from a chain and from the population's mean, and then from `searches` sets of other
     starts, unless the first set all ends on one peak."""
     population, own = saem.metropolis.population(saem.theta), saem.adaptation.gaussians()
-    white = normal_points(STARTS * searches, len(own.mean), saem.psi.shape[-1], saem.rng)[0]
-    others = population.mean + START_WIDTH * population.colour(white)
+    others = _starts(saem, population, searches)
     # The chains' own normal stands in where no climb ends well.
     lowest = np.full((1, len(own.mean)), -1e300)
     peaks = Peaks(own.mean[None], own.factor[None], lowest, lowest)
     steps = LONGEST_CLIMB if searches else ROUGH_CLIMB
-    first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean))
+    first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean, *saem.leads))
     for starts in (np.concatenate([first, others[:STARTS]]), others[STARTS:]):
         found = _climb(saem, starts, population, peaks.height[0], steps)
         peaks = Peaks(*map(np.concatenate, zip(peaks, found, strict=True)))
@@ -58,6 +58,20 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
         if searches < 2 or _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
             break
     return Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
+
+
+def _starts(saem: Saem, population: Gaussians, searches: int) -> Floats:
+    """(STARTS * searches, N, D). Every other one is the highest of several draws: a narrow peak
+    has a narrow basin, but its flanks stand out."""
+    subjects, d = saem.psi.shape[1:]
+    screened = STARTS * searches // 2 if searches > 1 else 0
+    white = normal_points(STARTS * searches + SCREENED * screened, subjects, d, saem.rng)[0]
+    wide, rest = np.split(population.colour(white), [STARTS * searches])
+    starts, rest = population.mean + START_WIDTH * wide, population.mean + rest
+    for k, some in enumerate(rest.reshape(screened, SCREENED, subjects, d)):
+        heights = np.nan_to_num(saem.density(some, saem.theta)[:, :-1], nan=-np.inf)
+        starts[2 * k + 1] = some[heights.argmax(axis=0), np.arange(subjects)]
+    return starts
 
 
 def _near(psi: Floats, peak: Floats, axes: Floats) -> Flags:
