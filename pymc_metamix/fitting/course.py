@@ -234,7 +234,9 @@ class Fitting:
 
         return resolution
 
-    def _estimation(self, source: Bundle | ExactCurves, chains: int | None, psi: Floats | None = None) -> Estimation:
+    def _estimation(
+        self, source: Bundle | ExactCurves, chains: int | None, psi: Floats | None = None
+    ) -> Estimation:
         study, starts, plan = self.study, self.starts, self.plan
         model = build_model(self.space, source, starts.values, starts.reach)
         point = unconstrained(study, starts.values) | ({} if psi is None else {"psi": psi})

@@ -23,9 +23,19 @@ PROBES = 40
 UNITS = (1.0, 60.0, 1 / 60, 24.0, 1 / 24)
 # A delay is kept if it leaves this share of the error, and quadratic rates likewise.
 GAIN = 0.7
+# Likewise a clock's adjustment to new runs, since every change means a new grid.
 REFINE_GAIN = 0.85
-STIFF, UNOBSERVED, DAMPING, STALLED = 0.1, 0.15, 0.1, 0.96
-KINK_WIDTH = 1e-3
+# The nugget of a kernel that is too stiff to follow curves that are out of step.
+STIFF = 0.1
+# The weight, in all, of readings that stand for no observed time.
+UNOBSERVED = 0.15
+# A rate that is to move by 1 among the runs must be worth this share of the error, and the steps
+# end with one that leaves more than this share.
+DAMPING, STALLED = 0.1, 0.96
+# A kink is a change of slope by this share, within this share of the time, in this share of runs.
+KINK_SIZE, KINK_WIDTH, KINK_RUNS = 0.3, 1e-3, 0.6
+# A delay or a duration lies between these shares of the times' span.
+SHORTEST, LONGEST_DELAY, LONGEST_DURATION = 1e-3, 0.7, 2.0
 # Early times come first, so that no cycle of a wave slips: the shares of the probes, in turn.
 HORIZONS = (0.15, 0.3, 0.55, 1.0)
 STEPS = 6
@@ -47,7 +57,8 @@ class _Judge:
         # A wide prior on the trend stands in for its estimation.
         self.kernel = correlation(hyper.kernel, cdist(u, u, "sqeuclidean")) + h @ h.T
         self.nugget = max(hyper.nugget, NUGGET)
-        self._order, self._white = np.empty(0, dtype=int), self.kernel
+        self._order = np.empty(0, dtype=int)
+        self._white: Floats = self.kernel
         self._rank = np.linspace(0.0, 1.0, len(self.times))
 
     def probes(self, clock: Clock) -> Floats:
@@ -110,7 +121,6 @@ class _Judge:
         for _ in range(STEPS * (len(free) > 0)):
             tick("Emulator", "learning its clock")
             gram, pull = equations(rates)
-            # A rate that is to move by 1 among the runs must be worth this share of the error.
             gram += np.diag(
                 ridge * (DAMPING * error + 1e-9 * (gram.diagonal() / ridge).mean()) + 1e-300
             )
@@ -153,7 +163,7 @@ def learn_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
     stiff = _Judge(runs, replace(hyper, nugget=STIFF), columns)
     origin = time_origin(runs.times)
     weight = runs.importance.mean(axis=1) + 1e-300
-    knee = max(np.median(judge.times) - origin, 1e-3 * np.ptp(runs.times))
+    knee = float(max(np.median(judge.times) - origin, SHORTEST * np.ptp(runs.times)))
     centre = np.clip(weight @ runs.x / weight.sum(), runs.x.min(axis=0), runs.x.max(axis=0))
     still = Clock(origin, knee, centre, 1, np.zeros((RATES, d + 1)), np.zeros((2, d)))
 
@@ -184,8 +194,9 @@ def _has_kink(runs: Runs, clock: Clock, reading: float, onset: bool = False) -> 
     t = clock.times(np.array([reading]), runs.x)[0]
     near = t + (t - clock.origin) * [-1.0, -KINK_WIDTH, KINK_WIDTH, 0.5]
     (first, last, _, later), (_, before, after, _), _ = runs.traces.at(near).mT
-    abrupt = np.abs(after - before) > 0.3 * (np.abs(after) + np.abs(before))
-    return bool((abrupt & (onset * np.abs(last - first) < 0.3 * np.abs(later - last))).mean() > 0.6)
+    abrupt = np.abs(after - before) > KINK_SIZE * (np.abs(after) + np.abs(before))
+    quiet = onset * np.abs(last - first) < KINK_SIZE * np.abs(later - last)
+    return bool((abrupt & quiet).mean() > KINK_RUNS)
 
 
 def refine_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock:
@@ -202,7 +213,8 @@ def _delays(runs: Runs, still: Clock) -> list[Clock]:
     with np.errstate(over="ignore"):
         natural = np.median([runs.x, np.exp(runs.x)], axis=1) * (np.ptp(runs.x, axis=0) > 0)
     for unit in UNITS:
-        for where in np.argwhere((unit * natural > 1e-3 * span) & (unit * natural < 0.7 * span)):
+        share = unit * natural / span
+        for where in np.argwhere((share > SHORTEST) & (share < LONGEST_DELAY)):
             delay = np.zeros_like(still.delay)
             delay[tuple(where)] = unit
             clocks.append(replace(still, delay=delay))
@@ -213,7 +225,10 @@ def _anchors(runs: Runs, clock: Clock) -> list[Clock]:
     """A clock for each input that could be the logarithm of a duration, as an infusion's."""
     span, clocks = runs.times[-1] - clock.origin, []
     for a, log in enumerate(clock.centre):
-        if np.log(1e-3 * span) < log < np.log(2.0 * span) and np.ptp(runs.x[:, a]) > 0:
+        if (
+            np.log(SHORTEST) < log - np.log(span) < np.log(LONGEST_DURATION)
+            and np.ptp(runs.x[:, a]) > 0
+        ):
             stretch = np.zeros_like(clock.stretch)
             stretch[0, 1 + a] = 1.0
             clocks.append(replace(clock, knee=float(np.exp(log)), stretch=stretch, anchored=True))

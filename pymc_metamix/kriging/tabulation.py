@@ -11,7 +11,9 @@ from pymc_metamix.kriging.transforms import squared_stretch, to_latent
 # A grid starts from intervals that hold equal shares of the times, and halves the worst of them
 # until they err by this share of the noise, or there are this many readings.
 FIRST_READINGS, MOST_READINGS, GRID_ERROR = 13, 256, 5e-4
-GRID_RUNS = 12
+# The error is that of so many of the runs. An interval's counts by this power of its share of the
+# times, which puts it between the root mean square and the largest value.
+GRID_RUNS, SHARE_POWER = 12, 0.35
 # It reaches this much further than any run needs.
 MARGIN = 1.6
 
@@ -49,7 +51,7 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
     assert runs.traces is not None
     inner = _quantiles(runs, clock, times, FIRST_READINGS)
     ends = clock.read(np.minimum(times[[0, -1]], runs.traces.span[1][:, None]), runs.x[:, None])
-    low, high = ends.min(), ends.max()
+    low, high = float(ends.min()), float(ends.max())
     low, high = min(low * MARGIN, low / MARGIN), max(high * MARGIN, high / MARGIN)
     # Few runs reach the last readings, so no error would call for more there.
     s = np.unique([low, *inner, *(inner[-1] + (high - inner[-1]) * np.linspace(0, 1, 5) ** 2)])
@@ -76,8 +78,7 @@ def _grid(runs: Runs, clock: Clock, warp: float, times: Floats) -> tuple[Grid, F
         first, between = _stencils(s, known[0]), 0.5 * (s[1:] + s[:-1])
         index = first[:, None] + np.arange(STENCIL)
         miss = (known[0][:, index] * lagrange(s[index], between)[0]).sum(axis=-1) - middle[0]
-        # Between the error's root mean square and its largest value.
-        error = np.sqrt(((miss * middle[1]) ** 2).mean(axis=0)) * mass**0.35
+        error = np.sqrt(((miss * middle[1]) ** 2).mean(axis=0)) * mass**SHARE_POWER
         worst = np.argsort(-error, kind="stable")[: MOST_READINGS - len(s)]
         worst = np.sort(worst[error[worst] > max(GRID_ERROR, error.max() / 8.0)])
         if not len(worst):
@@ -98,6 +99,8 @@ def _stencils(s: Floats, z: Floats) -> Integers:
     """For each interval, the start of the middle stencil, or of a far smoother one beside it."""
     for order in range(1, STENCIL):
         z = np.diff(z, axis=1) / (s[order:] - s[:-order])
-    starts = np.clip(np.arange(len(s) - 1) - [[1], [0], [2]], 0, len(s) - STENCIL)
+    starts: Integers = np.clip(
+        np.arange(len(s) - 1) - np.array([[1], [0], [2]]), 0, len(s) - STENCIL
+    )
     rough = np.abs(z).mean(axis=0)[starts] * [[1.0], [SMOOTHER], [SMOOTHER]]
     return np.take_along_axis(starts, rough.argmin(axis=0)[None], axis=0)[0]

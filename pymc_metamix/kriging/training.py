@@ -6,22 +6,27 @@ precision on values near zero, which no measurement can see.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.alignment import learn_clock, refine_clock
-from pymc_metamix.kriging.block import Block, Hyperparameters, Table, condition, trend_span
-from pymc_metamix.kriging.candidates import Candidate, block_of, fitted, has_noise, refitted, spaced, weighted_errors
+from pymc_metamix.kriging.block import Block, Hyperparameters
+from pymc_metamix.kriging.candidates import (
+    Candidate,
+    block_of,
+    fitted,
+    has_noise,
+    refitted,
+    spaced,
+    weighted_errors,
+)
 from pymc_metamix.kriging.clock import STENCIL, Clock
 from pymc_metamix.kriging.kernels import KERNELS
-from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
+from pymc_metamix.kriging.profile import least_nugget
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.tabulation import probes, table
 from pymc_metamix.kriging.training_set import Runs
-from pymc_metamix.kriging.transforms import squared_stretch, to_latent
-from pymc_metamix.progress import tick
 from pymc_metamix.threads import one_blas_thread
 
 # Where asinh turns from linear to logarithmic, as fractions of a typical curve's peak.

@@ -120,7 +120,8 @@ def gather(
         position, time = np.divmod(
             column[emulator_of == e] - bundle.offsets[e], len(emulator.times)
         )
-        who, rows, columns = np.searchsorted(members, point[emulator_of == e]), {}, {}
+        who, columns = np.searchsorted(members, point[emulator_of == e]), {}
+        rows: dict[str, Integers] = {}
         for k, output in enumerate(values_of(emulator)):
             mine = position == k
             size = rows[output] = np.bincount(who[mine], minlength=len(members))

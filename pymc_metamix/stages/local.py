@@ -15,12 +15,12 @@ from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.estimation.likelihood.mixture import normal_points
 from pymc_metamix.estimation.likelihood.peaks import find_peaks
-from pymc_metamix.stages.error.emulation_error import locate
-from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.budget import default_budget, local_budget
-from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.cloud import Resolution
+from pymc_metamix.stages.error.emulation_error import locate
+from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.first_stage import MAX_EMULATORS, empty_pools
 from pymc_metamix.stages.growth import Design
 from pymc_metamix.study.input_space import InputSpace
@@ -55,13 +55,18 @@ class Peak(NamedTuple):
 class WayOut:
     """Decides when to give up shared emulators, and makes the local design."""
 
-    def __init__(self, space: InputSpace, design: Design, limited: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, space: InputSpace, design: Design, limited: bool, rng: np.random.Generator
+    ) -> None:
         """`limited` says that the budget is the user's. Otherwise it is extended as is needed."""
         self._space, self._design, self._limited = space, design, limited
         self._rng, self.taken = rng, False
         self.space = InputSpace(space.study, local=True)
         d, subjects = len(design.reach), len(space.setting_of)
-        self._usual, self._needed = default_budget(d) * len(design.pools), local_budget(d) * subjects
+        self._usual, self._needed = (
+            default_budget(d) * len(design.pools),
+            local_budget(d) * subjects,
+        )
         self._open = subjects <= MAX_EMULATORS and design.pools[0].recipe.learns
         self._open &= not all(pool.minor for pool in design.pools)
 
@@ -165,8 +170,9 @@ def _scout(estimation: Estimation) -> list[list[Peak]]:
     """By subject, the greatest first. The chains move to that one, and all are kept as leads."""
     saem = estimation.saem
     mixture = find_peaks(saem, SEARCHES)
-    white = normal_points(DRAWS, *saem.psi.shape[1:], saem.rng)[0]
-    peaks: list[list[Peak]] = [[] for _ in range(saem.psi.shape[1])]
+    subjects, d = saem.psi.shape[1:]
+    white = normal_points(DRAWS, subjects, d, saem.rng)[0]
+    peaks: list[list[Peak]] = [[] for _ in range(subjects)]
     for part, share in zip(mixture.parts, mixture.share, strict=True):
         [clouds] = locate(saem, estimation.sites, part.mean + part.colour(white), None)
         for cloud in filter(None, clouds):
@@ -176,6 +182,6 @@ def _scout(estimation: Estimation) -> list[list[Peak]]:
                     _, sizes, axes = np.linalg.svd((draws - centre) / np.sqrt(DRAWS), False)
                     peaks[i].append(Peak(centre, axes.T * sizes * cloud.adjustable[:, None]))
     saem.psi = np.broadcast_to(mixture.peak.mean, saem.psi.shape).copy()
-    saem.adaptation.restart(np.ones(len(peaks), bool), mixture.peak.mean, mixture.peak.factor)
+    saem.adaptation.restart(np.ones(subjects, bool), mixture.peak.mean, mixture.peak.factor)
     saem.leads = [part.mean for part in mixture.parts]
     return peaks

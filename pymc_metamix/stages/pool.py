@@ -10,8 +10,8 @@ from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block, Hyperparameters
-from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.candidates import block_of, curve_errors
+from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.training import UPDATE_RUNS, retrain, train
 from pymc_metamix.kriging.training_set import (
     DENSE_TIMES,

@@ -34,7 +34,7 @@ class Doubt:
         self._saem, self._sites, self._resolution = saem, sites, resolution
         [bundle] = sites.bundles
         self._parts = [
-            (emulator, cloud, cloud and error_shapes(emulator, cloud, tests.get(emulator)))
+            (emulator, cloud, error_shapes(emulator, cloud, tests.get(emulator)) if cloud else {})
             for emulator, cloud in zip(bundle.emulators, clouds, strict=True)
         ]
         self._passed_over: dict[int, Floats] = {}
@@ -44,7 +44,7 @@ class Doubt:
         x, loss = self._sites.uses(psi, self._saem.theta)[0][0].x, np.zeros(mass.shape)
         matter = np.isfinite(mass)
         for emulator, cloud, shapes in self._parts:
-            if cloud is None or shapes is None:
+            if cloud is None:
                 continue
             at, owner = np.nonzero(matter[:, cloud.members])
             where = at, cloud.members[owner]
@@ -57,7 +57,7 @@ class Doubt:
         left, subjects = mass - loss, np.arange(mass.shape[1])
         best = left.argmax(axis=0), subjects
         lost = np.where(left < left[best] + np.log(LEAST_SHARE), mass, -np.inf)
-        for i in np.flatnonzero(lost.max(axis=0) > mass[best]):
+        for i in np.flatnonzero(lost.max(axis=0) > mass[best]).tolist():
             self._passed_over[i] = x[lost[:, i].argmax(), i]
         return loss
 
