@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
-from pymc_metamix.study.specification import Study, specify
+from pymc_metamix.study.specification import specify
 from pymc_metamix.threads import one_blas_thread
 
 # In the exact model every draw is a run, so an iteration makes only about this many.
@@ -72,22 +72,23 @@ def bootstrap(
     x, noiseless = draw_population(curves, replicates, rng)
     values, flags = censor(cohort, Noise(fitted, cohort.output).add(noiseless, rng))
     rows, status = [], []
+    failures, first_failure = 0, None
     with ExitStack() as stack:
         reporter = stack.enter_context(Reporter(progressbar))
         stack.enter_context(one_blas_thread())
-        source: Bundle | ExactCurves
+        bundle, runner = Bundle(fitted.emulators), None
         if curves.exact and curves.simulator is not None:
+            outputs = list(cohort.study.errors)
             runner = stack.enter_context(
-                Runner(curves.simulator, outputs=list(cohort.study.errors))
+                Runner(curves.simulator, outputs=outputs, may_stop=curves.may_stop)
             )
-            source = ExactCurves(fitted.space, runner)
-        else:
-            source = Bundle(fitted.emulators)
         for k, seed in enumerate(rng.integers(2**63, size=replicates)):
             reporter.show("Bootstrap", k, replicates)
+            source: Bundle | ExactCurves = bundle
             try:
-                study = _with_data(cohort, values[k], flags[k])
-                found, settled = _estimate(fitted, study, source, x[k], np.random.default_rng(seed))
+                space = _with_data(fitted, cohort, values[k], flags[k])
+                source = source if runner is None else ExactCurves(space, runner)
+                found, settled = _estimate(fitted, space, source, x[k], np.random.default_rng(seed))
             except (MetamixError, np.linalg.LinAlgError) as error:
                 rows.append(estimate * np.nan)
                 status.append(f"failed: {error}")
@@ -95,14 +96,17 @@ def bootstrap(
                 # What was held, and so has no new estimate, keeps its value.
                 rows.append(pd.Series(estimate.to_dict() | found))
                 status.append("converged" if settled else "unconverged")
+            if isinstance(source, ExactCurves):
+                failures += source.failures
+                first_failure = first_failure or source.first_failure
         reporter.show("Bootstrap", replicates, replicates)
 
     index = pd.RangeIndex(replicates, name="replicate")
     table = pd.DataFrame(rows, index)[estimate.index]
     outcome = pd.Series(status, index, name="status")
-    if isinstance(source, ExactCurves) and (run := source.first_failure) is not None:
+    if (run := first_failure) is not None:
         caution(
-            f"{source.failures} runs failed, and their inputs were taken as impossible; the first, "
+            f"{failures} runs failed, and their inputs were taken as impossible; the first, "
             f"at {run.request}: {run.failure}. If subjects can lie there, the bootstrap is biased.",
             SimulatorWarning,
         )
@@ -128,27 +132,34 @@ def _tally(status: pd.Series) -> str:
     return f"{len(status)} replicates, {counts}"
 
 
-def _with_data(cohort: Cohort, values: Floats, flags: Integers) -> Study:
-    study = cohort.study
-    observations = {
-        output: replace(rows, value=values[mine], censored=flags[mine].astype(np.int8))
-        for position, (output, rows) in enumerate(study.dataset.observations.items())
-        for mine in [cohort.output == position]
-    }
+def _with_data(fitted: FittedStudy, cohort: Cohort, values: Floats, flags: Integers) -> InputSpace:
+    """A replicate, which has no rows after a curve's end but keeps the study's times to run at."""
+    study, observations = cohort.study, {}
+    for position, (output, rows) in enumerate(study.dataset.observations.items()):
+        mine = cohort.output == position
+        made = replace(rows, value=values[mine], censored=flags[mine].astype(np.int8))
+        kept = ~np.isnan(made.value)
+        observations[output] = replace(
+            made, **{f.name: getattr(made, f.name)[kept] for f in fields(made)}
+        )
     dataset = replace(study.dataset, observations=observations)
-    return specify(dataset, study.parameters, study.blocks, study.errors, study.meta_model)
+    space = InputSpace(
+        specify(dataset, study.parameters, study.blocks, study.errors, study.meta_model)
+    )
+    vars(space).update(settings=fitted.space.settings, own_times=fitted.space.own_times)
+    return space
 
 
 def _estimate(
     fitted: FittedStudy,
-    study: Study,
+    space: InputSpace,
     source: Bundle | ExactCurves,
     x: Floats,
     rng: np.random.Generator,
 ) -> tuple[dict[str, float], bool]:
     """The estimates by label, and whether SAEM settled. `x` holds the subjects' true parameters."""
-    start = _inside(fitted)
-    model = build_model(InputSpace(study), source, start, fitted.reach)
+    study, start = space.study, _inside(fitted)
+    model = build_model(space, source, start, fitted.reach)
     point = unconstrained(study, start) | {"psi": x[:, : len(study.random)]}
     density = Density(read_structure(model, ["psi"]), point)
     chains = -(-EXACT_DRAWS // len(x)) if isinstance(source, ExactCurves) else None

@@ -13,6 +13,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.caution import caution
 from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.diagnostics.emulated import Emulated, emulate_cohort
+from pymc_metamix.emulator.emulator_record import endings_of
 from pymc_metamix.errors import EmulatorWarning, InputError, SimulatorError
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import Request, Run
@@ -39,7 +40,8 @@ class Curves:
     """Turns parameters (C, N, varying), on their scales, into values (C, R) at a cohort's rows.
 
     A `simulator` that is given makes every curve. Curves that are `refitted` on the emulator must
-    all come from it, and no one subject's matter.
+    all come from it, and no one subject's matter. If the fit met curves that stop early, values are
+    NaN after a curve's end.
     """
 
     def __init__(
@@ -63,6 +65,8 @@ class Curves:
         self.exact = simulator is not None or not fitted.emulators
         self.simulator = fitted.simulator if simulator is None else simulator
         self.failed: list[Run] = []
+        self.lost = np.zeros((0, 0), dtype=bool)  # (C, N): whose runs failed in the last call
+        self.may_stop = any(map(endings_of, fitted.emulators))
         self._most_for_one = np.inf if refitted else ADDED_VARIANCE_OF_ONE
         spare = not refitted and self.simulator is not None
         self._spare_runs = int(np.clip(2 * len(cohort.rows_of), *UNASKED_RUNS)) if spare else 0
@@ -98,6 +102,7 @@ class Curves:
     ) -> Floats:
         cohort = self.cohort
         wanted = np.ones(x.shape[:2], dtype=bool) if wanted is None else wanted
+        self.lost = np.zeros(x.shape[:2], dtype=bool)
         if self.exact:
             return self._run(x, wanted, np.full((len(x), len(cohort.time)), np.nan))
         with one_blas_thread():
@@ -106,8 +111,9 @@ class Curves:
         doubt = np.where(read, found.doubt, 0.0)
         # No variance can tell what happens between two times: think of troughs, with peaks between.
         unknown = read & (~np.isfinite(found.values) | found.interpolated)
+        values = np.where(found.ended, np.nan, found.values)
         if not unknown.any() and not too_poor(doubt):
-            return found.values
+            return values
 
         redo = np.zeros(x.shape[:2], dtype=bool)
         for i, rows in cohort.rows_of.items():
@@ -119,7 +125,7 @@ class Curves:
         doubt = np.where(left, doubt, 0.0)
         self._object(found, unknown & left, doubt, too_poor, len(x) * len(cohort.rows_of))
         self._spare_runs -= int(run.sum())
-        return self._run(x, run, found.values)
+        return self._run(x, run, values)
 
     def _object(
         self,
@@ -163,7 +169,7 @@ class Curves:
         natural = np.stack(
             [from_scale(space.scales[n], x[..., a]) for a, n in enumerate(study.varying)], axis=-1
         )
-        with Runner(self.simulator, outputs=outputs) as runner:
+        with Runner(self.simulator, outputs=outputs, may_stop=self.may_stop) as runner:
             for i, rows in cohort.rows_of.items():
                 times, position = np.unique(cohort.time[rows], return_inverse=True)
                 known = {name: float(cohort.attributes[name].iloc[i]) for name in space.columns}
@@ -173,7 +179,7 @@ class Curves:
                     run = runner.call(Request(times, inputs | known, cohort.events_of(i)))
                     if run.values is None:
                         self.failed.append(run)
-                        values[c, rows] = np.nan
+                        values[c, rows], self.lost[c, i] = np.nan, True
                     else:
                         curves = np.array([run.values[output] for output in outputs])
                         values[c, rows] = curves[cohort.output[rows], position]

@@ -13,6 +13,7 @@ from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.individuals import with_effects
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.simulation.events import contents
+from pymc_metamix.stages.endings import margin
 from pymc_metamix.study.fitted_study import FittedStudy
 
 # Across a population, true errors are up to about twice the kriging's standard deviation.
@@ -25,6 +26,7 @@ class Emulated(NamedTuple):
     values: Floats  # (C, R): NaN where no emulator reaches
     doubt: Floats  # (C, R): the likely error over the residual noise
     interpolated: Flags  # (R,): between the emulator's own times
+    ended: Flags  # (C, R): after the curve's predicted end, where `values` mean nothing
     gaps: dict[int, str]  # by subject: why no emulator reaches its rows
 
 
@@ -38,6 +40,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
     unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
     values, doubt = np.full((2, len(x), len(cohort.time)), np.nan)
+    lasts = np.full(values.shape, np.inf)
     interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
     for i, rows in cohort.rows_of.items():
         g = by_setting.get(_key(cohort.events_of(i), space.constants(cohort.attributes, i)))
@@ -66,11 +69,14 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
                 points[:, None], cohort.time[mine], output=outputs[position]
             )
             doubt[:, mine] = OPTIMISM * np.sqrt(variance)
+            lasts[:, mine] = margin(emulator, outputs[position], points, cohort.time[mine])
         noise = Noise(fitted, cohort.output[rows]).resolution(values[:, rows])
         stray = _strays(emulator, points, fitted_x[space.settings[g].subjects]) | unseen[i]
-        doubt[:, rows] = np.maximum(doubt[:, rows] / noise, stray[:, None])
+        # Near its end, it is in doubt whether a curve has a value at all.
+        unsure = stray[:, None] | (np.abs(lasts[:, rows]) < OPTIMISM)
+        doubt[:, rows] = np.maximum(np.where(lasts[:, rows] < 0, 0, doubt[:, rows] / noise), unsure)
     doubt[~np.isfinite(doubt)] = np.inf
-    return Emulated(values, doubt, interpolated, gaps)
+    return Emulated(values, doubt, interpolated, lasts < 0, gaps)
 
 
 def _key(events: pd.DataFrame | None, constants: dict[str, Any]) -> tuple[Any, ...]:

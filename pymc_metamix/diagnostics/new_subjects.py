@@ -12,7 +12,10 @@ LARGEST_FAILURE_RATE = 0.2
 
 
 def draw_population(curves: Curves, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Parameters (count, N, varying) on their scales, and curves (count, R) without noise."""
+    """Parameters (count, N, varying) on their scales, and curves (count, R) without noise.
+
+    A curve that stops early is NaN from there on. One whose run fails is drawn again.
+    """
     fitted, cohort = curves.fitted, curves.cohort
     study = fitted.study
     means = study.means(fitted.values, cohort.attributes)
@@ -27,9 +30,7 @@ def draw_population(curves: Curves, count: int, rng: np.random.Generator) -> tup
         x[wanted] = means[np.nonzero(wanted)[1]]
         x[wanted, : len(omega)] += rng.standard_normal((wanted.sum(), len(omega))) @ factor
         np.copyto(values, curves.draws(x, wanted), where=wanted[:, cohort.subject])
-        wanted[:] = False
-        which, rows = np.nonzero(np.isnan(values))
-        wanted[which, cohort.subject[rows]] = True
+        wanted = curves.lost
         if len(curves.failed) - failures > max(LARGEST_FAILURE_RATE * wanted.size, 5):
             raise SimulatorError(
                 f"{curves.failure()}. That is too much of the fitted population to leave out; "

@@ -33,12 +33,20 @@ class Check(NamedTuple):
 def predictive_check(
     curves: Curves, replicates: int, bins: Any, corrected: bool, rng: np.random.Generator
 ) -> dict[str, Check]:
-    """Simulations are censored as the data were, so that like is compared with like."""
+    """Simulations are censored as the data were, so that like is compared with like.
+
+    Like the data, they have no rows after a curve's end.
+    """
     fitted, cohort, study = curves.fitted, curves.cohort, curves.fitted.study
     bins_of = [bin_times(rows.time, bins) for rows in study.dataset.observations.values()]
     noise = Noise(fitted, cohort.output)
     if corrected:
         [typical] = curves.predictions(study.means(fitted.values, cohort.attributes)[None])
+        if (ended := np.isnan(typical)).any():
+            raise InputError(
+                f"A population prediction stops before time {cohort.time[ended].min():g}, and the "
+                "correction divides by it; leave corrected=False for curves that stop early"
+            )
         floor = PREDICTION_DOUBT * noise.resolution(typical)
         if (negative := typical < -floor).any():
             raise InputError(
@@ -54,16 +62,26 @@ def predictive_check(
             # A prediction that the noise hides, as before the first dose, gives no ratio.
             if len(usable := rows[typical[rows] > floor[rows]]):
                 values[:, usable] *= np.median(typical[usable]) / typical[usable]
-        levels = np.stack([np.percentile(values[:, r], PERCENTILES, axis=1) for r in members], -1)
+        levels = np.stack([_percentiles(values[:, r], PERCENTILES) for r in members], -1)
         checks[output] = Check(
             time=data.time,
             value=values[0, mine],
             censored=data.censored != 0,
             centres=np.array([np.median(cohort.time[rows]) for rows in members]),
             observed=levels[:, 0],
-            bands=np.percentile(levels[:, 1:], (2.5, 97.5), axis=1),
+            bands=_percentiles(levels[:, 1:], (2.5, 97.5)),
         )
     return checks
+
+
+def _percentiles(values: Floats, levels: tuple[float, ...]) -> Floats:
+    """Along the second axis, of the values that there are; NaN where there are none."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return np.percentile(values, levels, axis=1)
+    empty = missing.all(axis=1)
+    found = np.nanpercentile(np.where(empty[:, None], 0.0, values), levels, axis=1)
+    return np.where(empty, np.nan, found)
 
 
 def bin_times(time: Floats, bins: Any) -> Integers:

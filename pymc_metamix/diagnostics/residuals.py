@@ -14,6 +14,8 @@ from pymc_metamix.diagnostics.prediction import predict
 from pymc_metamix.threads import one_blas_thread
 
 FEWEST_REPLICATES = 50
+# Ranks among fewer curves than this could not reach two standard deviations.
+FEWEST_LASTING = 25
 
 
 def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -26,7 +28,7 @@ def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.D
     with one_blas_thread():
         for rows in cohort.rows_of.values():
             own, drawn = Noise(curves.fitted, cohort.output[rows]), population[:, rows]
-            errors[rows] = npde(y[rows], own.to_normal(drawn), own.sd(drawn), rng)
+            errors[rows] = _npde_while_lasting(y[rows], own.to_normal(drawn), own.sd(drawn), rng)
     return cohort.table(
         observed=recorded(cohort.study, "value"),
         censored=recorded(cohort.study, "censored"),
@@ -34,6 +36,20 @@ def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.D
         IWRES=(y - noise.to_normal(individual)) / noise.sd(individual),
         NPDE=errors,
     )
+
+
+def _npde_while_lasting(y: Floats, curves: Floats, sd: Floats, rng: np.random.Generator) -> Floats:
+    """Each row is set against the curves that last until it, as the subject's own did.
+
+    It gets NaN where too few do.
+    """
+    lasting = np.logical_and.accumulate(~np.isnan(curves + y), axis=1)
+    counts, errors = lasting.sum(axis=0), np.full(len(y), np.nan)
+    for count in np.unique(counts[counts >= min(FEWEST_LASTING, len(curves))]):
+        rows = np.flatnonzero(counts == count)
+        used = lasting[:, rows[-1]], slice(rows[-1] + 1)
+        errors[rows] = npde(y[used[1]], curves[used], sd[used], rng)[rows]
+    return errors
 
 
 def npde(y: Floats, curves: Floats, sd: Floats, rng: np.random.Generator) -> Floats:

@@ -49,4 +49,6 @@ def simulate(curves: Curves, replicates: int | None, rng: np.random.Generator) -
             table.setdefault(columns.censored[output], blank)[cells] = flags[:, mine]
     for name, column in cohort.attributes.items():
         table.setdefault(name, column.array[subject])
-    return pd.DataFrame(table)
+    # Nothing is observed after a curve's end.
+    observed = list(columns.observed.values())
+    return pd.DataFrame(table).dropna(how="all", subset=observed, ignore_index=True)

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
 from pymc_metamix.errors import (
     ConvergenceWarning,
     EmulatorWarning,
@@ -19,12 +19,15 @@ from pymc_metamix.errors import (
 from pymc_metamix.estimation.likelihood.effort import LARGEST_DISTANCE
 from pymc_metamix.kriging.training import has_noise
 from pymc_metamix.stages.cloud import Cloud
+from pymc_metamix.stages.endings import margin
 from pymc_metamix.stages.error.emulation_error import EmulationError
 from pymc_metamix.stages.estimator import Result
 from pymc_metamix.stages.growth import Design
 
 # A subject presses on a bound when this share of its conditional distribution lies beyond it.
 PRESSING = 0.1
+# A curve has surely ended by a time that is this many standard deviations past its predicted end.
+ENDED = 3.0
 
 
 class Problem(NamedTuple):
@@ -133,6 +136,35 @@ def pressing_problems(
 
 
 def failure_problems(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
+    return _failed_runs(design, clouds) + _outlived_curves(design, clouds)
+
+
+def _outlived_curves(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
+    """Estimation keeps a subject to inputs at which its curve lasts, if it can find any."""
+    times: list[float] = []
+    for pool, cloud in zip(design.pools, clouds, strict=True):
+        if cloud is None:
+            continue
+        outlived = np.full(len(cloud.members), -np.inf)
+        for output in endings_of(pool.emulator).keys() & cloud.columns.keys():
+            last, x = cloud.columns[output].max(axis=1), cloud.draws.reshape(-1, len(pool.inputs))
+            t = np.broadcast_to(pool.times[last], cloud.weight.shape).reshape(-1, 1)
+            ended = margin(pool.emulator, output, x, t).reshape(cloud.weight.shape) < -ENDED
+            never = np.isnan(pool.values[output]).all(axis=0)[last]
+            beyond = (never | ((cloud.weight * ended).sum(axis=0) > 0.5)) & (cloud.rows[output] > 0)
+            outlived[beyond] = np.maximum(outlived, pool.times[last])[beyond]
+        times += outlived[np.isfinite(outlived)].tolist()
+    if not times:
+        return []
+    message = (
+        f"{len(times)} of the subjects were observed, up to t={max(times):g}, after their curves "
+        "stop, so those values are extrapolated and cannot be checked; make the simulator run "
+        "that far, or leave those rows out."
+    )
+    return [Problem(SimulatorWarning, message, True)]
+
+
+def _failed_runs(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
     runs = [run for pool in design.pools for run in pool.runs]
     if all(run.values is not None for run in runs):
         return []

@@ -13,7 +13,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets
 from pymc_metamix.emulator.bundle import Bundle, bundle_of
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import values_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, values_of
 from pymc_metamix.errors import EmulatorWarning, InputError
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
@@ -29,14 +29,18 @@ from pymc_metamix.seeds import generator
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.stages.budget import Budget, default_budget
-from pymc_metamix.stages.cloud import Cloud
+from pymc_metamix.stages.cloud import Cloud, output_spread
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.estimator import Estimation
+from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.growth import Design, Growth
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.stages.posterior import PosteriorSites
 from pymc_metamix.storage.fit_record import details_of, study_of
 from pymc_metamix.threads import one_blas_thread
+
+# A few runs tell two emulators apart only if their errors differ by this factor.
+WORSE = 2.0
 
 
 def refine(
@@ -92,12 +96,18 @@ def refine(
         check_signature(simulator, old.inputs)
         pool, outputs = Pool.around(old, _limits(old, bounds)), list(values_of(old))
         where = {"cores": cores, "executor": executor, "cache": cache, "timeout": timeout}
-        with Runner(simulator, outputs=outputs, reporter=reporter, **where) as runner:
+        stops = bool(endings_of(old))
+        with Runner(
+            simulator, outputs=outputs, reporter=reporter, may_stop=stops, **where
+        ) as runner:
             runner.starting_pool(f"refine {rng.integers(2**62)}", wanted=False)
             budget = Budget(max_runs or default_budget(len(old.inputs)), runner)
             reach = np.ptp(old.bounds, axis=1)
             design = Design([pool], runner, budget, np.where(reach > 0, 0.5 * reach, 1.0), batch)
             design.stage = int(old.stage.max())
+            # An emulator does not keep its runs' extra times, so its clock must be learnt again.
+            if any(b.hyper.clock is not None for own in blocks_of(old).values() for b in own):
+                design.extra = ExtraTimes(runner, budget, output_spread(old))
             if isinstance(result, Fit):
                 outcome = Growth(estimation, design, tolerance, bundle=b).run(Schedule(), False)
                 assert outcome.error is not None
@@ -110,6 +120,14 @@ def refine(
                 worst, clouds = _grow_under_draws(sites, b, design, tolerance)
                 good = worst <= tolerance
     found = problems.failure_problems(design, clouds)
+    if not good and _is_worse(pool.emulator, old):
+        message = (
+            f"After {len(pool.runs)} new runs the emulator predicts them worse than the given one, "
+            "which is returned as it was. Raise max_runs; for the emulator of a pmm.fit, go on "
+            "with pmm.fit(..., resume=fit), which keeps all that its runs showed."
+        )
+        warn([*found, Problem(EmulatorWarning, message, True)])
+        return old
     if not good:
         message = (
             f"After {len(pool.runs)} new runs the emulation error is still {worst:.2g} (tolerance "
@@ -123,6 +141,17 @@ def refine(
         [np.minimum(low, old.bounds[:, 0]), np.maximum(high, old.bounds[:, 1])]
     )
     return replace(pool.emulator, bounds=reached)
+
+
+def _is_worse(new: Emulator, old: Emulator) -> bool:
+    """At the runs that `new` has added, when neither has seen them."""
+    added = slice(len(old.x), None)
+    for output, y in values_of(new).items():
+        means = new.leave_one_out(output=output)[0], old.predict(new.x, output=output)[0]
+        now, before = (np.nansum((mean - y)[added] ** 2) for mean in means)
+        if now > WORSE**2 * before:
+            return True
+    return False
 
 
 def _resumed(fit: Fit, rng: np.random.Generator, reporter: Reporter) -> Estimation:

@@ -160,9 +160,7 @@ class Runner:
             raise _all_failed(self.finished)
         return runs
 
-    def venture(
-        self, requests: Sequence[Request], planned: int | None, veto: Veto = lambda run: None
-    ) -> list[Run]:
+    def venture(self, requests: Sequence[Request], planned: int | None, veto: Veto) -> list[Run]:
         """Runs that a working simulator need not manage, since the user did not ask for them.
 
         Whatever goes wrong with one, from a warning or a wrong shape to a `veto`, makes a failure

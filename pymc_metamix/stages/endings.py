@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.emulator.emulator_record import end_time, lifetime
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import end_time, endings_of, lifetime
 from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
@@ -14,6 +15,7 @@ from pymc_metamix.kriging.training_set import distinct_runs
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.study.input_space import InputSpace, Setting
+from pymc_metamix.study.pymc_model import SHARPEST_END
 
 _RECIPE = Recipe(transform="identity")
 # A run that did not stop is taken to last at least this much longer, on `lifetime`'s scale.
@@ -73,6 +75,15 @@ def train_ending(x: Floats, runs: list[Run], output: str, times: Floats) -> Bloc
             break
         used |= broken
     return block
+
+
+def margin(emulator: Emulator, output: str, x: Floats, t: Floats) -> Floats:
+    """By how many of its own standard deviations the curve at each `x` (n, d) should outlast the
+    times `t`, which broadcast to (n, m). It is infinite for an output that has never stopped."""
+    if (block := endings_of(emulator).get(output)) is None:
+        return np.full(np.broadcast_shapes((len(x), 1), t.shape), np.inf)
+    life, variance = block.predict(x)
+    return (life - lifetime(emulator.times, t)) / np.sqrt(variance + SHARPEST_END**2)
 
 
 def likely_ends(block: Block, x: Floats, times: Floats) -> Floats:

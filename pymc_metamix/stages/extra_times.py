@@ -50,6 +50,8 @@ TWINS = 2
 DEARER, NOTHING = 4.0, 0.01
 # A span is narrowed once so many runs, and this share of them, have failed only because of it.
 STRIKES, STRIKE_SHARE = 3, 0.2
+# A value at an extra time is garbage, or a blow-up, at this many times the observed ones' size.
+WILD = 1e9
 
 DIFFERS = "gave other values at the observed times than without the extra ones"
 DEAR = "took too long with extra times"
@@ -183,17 +185,31 @@ class ExtraTimes:
     def _veto(self, plain: Run, wide: Run) -> str | None:
         if not agree(wide, plain, self._runner.outputs, self._resolution):
             return DIFFERS
+        if wild := self._wild(plain.request.times, wide):
+            return wild
         twins = [*self._twins, (plain, wide)]
         # The quickest of each kind: a worker's first call, or a busy machine, only adds time.
         without, with_them = np.fmin.reduce([[run.seconds for run in pair] for pair in twins])
         is_dear = with_them > DEARER * np.nan_to_num(without, nan=self._runner.slowest) + NOTHING
         return DEAR if is_dear and len(twins) >= TWINS else None
 
+    def _wild(self, times: Floats, wide: Run) -> str | None:
+        assert wide.values is not None
+        seen = at_times(wide, times)
+        for name in self._runner.outputs:
+            y = np.abs(np.nan_to_num(seen[name]))
+            if np.nanmax(np.abs(wide.values[name])) / WILD > (y + self._resolution(name, y)).max():
+                return "gave huge values at extra times"
+        return None
+
     def _widely(self, requests: Sequence[Request], span: Span) -> list[Run]:
         runner, wide = self._runner, [widened(request, span) for request in requests]
         # A run that a cache holds at the observed times alone is used as it is.
         tried = [k for k, r in enumerate(requests) if runner.holds(wide[k]) or not runner.holds(r)]
-        made = runner.venture([wide[k] for k in tried], self._planned)
+        times = {each.key: request.times for each, request in zip(wide, requests, strict=True)}
+        made = runner.venture(
+            [wide[k] for k in tried], self._planned, lambda r: self._wild(times[r.request.key], r)
+        )
         self._check_unharmed(made)
         runs = dict(zip(tried, made, strict=True))
         again = [k for k in tried if runs[k].values is None][: self._spare]

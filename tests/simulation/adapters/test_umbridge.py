@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pymc_metamix as pmm
 from pymc_metamix.errors import InputError, StorageError
 from pymc_metamix.simulation.adapters.umbridge import UMBridgeSimulator
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import SINGLE, Request
 from pymc_metamix.simulation.signature import check_signature
+from pymc_metamix.stages.extra_times import TWINS
+from tests.fitting.small import arguments
 from tests.simulation.simulators import TIMES, decay
 
 NAMES = ["k", "scale"]
@@ -44,6 +47,17 @@ def test_a_model_with_times_of_its_own(url):
     np.testing.assert_allclose(simulator([1, 3 + 1e-14], k=1.0, scale=1.0), np.exp([-1, -3]))
     with pytest.raises(ValueError, match=r"t=1\.5 is not among"):
         simulator([1.5], k=1.0, scale=1.0)
+
+
+@pytest.mark.parametrize("times", [None, [0, 1, 2, 3]])
+def test_a_fit_tries_extra_times_only_on_a_model_without_times_of_its_own(url, times):
+    simulator = UMBridgeSimulator(url, "decay", NAMES, times=times)
+    rng, t, subject = np.random.default_rng(0), np.tile(np.arange(4.0), 8), np.repeat(range(8), 4)
+    y = np.exp(-rng.lognormal(-1.0, 0.3, 8)[subject] * t) + rng.normal(0.0, 0.03, 32)
+    data = pd.DataFrame({"id": subject, "t": t, "y": y})
+    parameters = {"k": 0.5, "scale": pmm.Parameter(1.0, random=False, fixed=True)}
+    fit = pmm.fit(**arguments(simulator=simulator, data=data, parameters=parameters))
+    assert fit.runs - len(fit.emulator.x) == (0 if times else TWINS)
 
 
 def test_workers_failures_and_the_cache(url, tmp_path):
