@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Resolution
-from pymc_metamix.stages.extra_times import agree, is_wide
+from pymc_metamix.stages.extra_times import DISAGREEMENT, agree, is_wide
 from pymc_metamix.stages.growth import Design
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -82,8 +82,8 @@ def adopt(
 def _serve_fewer_times(
     space: InputSpace, design: Design, runs: Sequence[Run], resolution: Resolution
 ) -> bool:
-    """Whether runs with more times than a pool's have its values. It takes one run to find out,
-    since a simulator may start at its first time, or divide by its value at the last."""
+    """Whether runs with more times than a pool's have its values. A simulator may start at its
+    first time, or divide by its peak. The runs that were made both ways tell, or else a new one."""
     pairs = [
         (runs[k], replace(runs[k].request, times=design.pools[g].times))
         for g, serving in _serving(space, design.pools, runs)
@@ -92,10 +92,14 @@ def _serve_fewer_times(
     ]
     if not pairs:
         return True
-    wide, request = next((pair for pair in pairs if design.runner.holds(pair[1])), pairs[0])
-    [plain] = design.runner.run([request])
+    runner = design.runner
+    pairs = [pair for pair in pairs if runner.holds(pair[1])] or pairs[:1]
+    plain = runner.run([request for _, request in pairs])
     design.budget.used += 1
-    return agree(wide, plain, design.runner.outputs, resolution)
+    return all(
+        agree(wide, run, runner.outputs, resolution, DISAGREEMENT)
+        for (wide, _), run in zip(pairs, plain, strict=True)
+    )
 
 
 def _serving(

@@ -2,18 +2,20 @@
 
 Nothing is assumed of the simulator. The first runs are made both ways, and the extra times are kept
 only if they leave the observed ones' values as they were, and cost little. A run that fails with
-them is made again without. Every verdict is the outcome of a run, so a cache replays it.
+them is made again without. They may matter only at some inputs, so a few later runs, which lie near
+the subjects, are made both ways too. Every verdict is the outcome of a run, so a cache replays it.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.clock import time_origin
 from pymc_metamix.kriging.training_set import DENSE_TIMES
@@ -43,9 +45,14 @@ LONGER = 0.5
 CLUSTER = np.append(0.0, 2.0 ** -np.arange(1.0, 13.0, 0.5))
 # Two answers agree within this share of the noise that the fit starts from, which is large.
 AGREEMENT = 5e-4
+# Runs that are already in use are given up only beyond this share, so not for a solver's own error.
+DISAGREEMENT = 10 * AGREEMENT
 # So many runs are made both ways: one may agree by chance, and a first call is often slow. It takes
 # twice as many to believe a simulator whose values have changed with some of the extra times.
 TWINS = 2
+# So many runs of later stages show where the subjects lie: among this share of them, the innermost.
+# The others explore.
+RECENT, INNER = 4, 0.7
 # Extra times are too dear at this many times a plain run's duration, plus so many seconds.
 DEARER, NOTHING = 4.0, 0.01
 # A span is narrowed once so many runs, and this share of them, have failed only because of it.
@@ -55,6 +62,10 @@ WILD = 1e9
 
 DIFFERS = "gave other values at the observed times than without the extra ones"
 DEAR = "took too long with extra times"
+
+
+class DependsOnTimesError(SimulatorError):
+    """The design rests on runs that extra times have changed. A fresh one without them is right."""
 
 
 def widened(request: Request, span: Span) -> Request:
@@ -92,16 +103,29 @@ def is_wide(run: Run, times: Floats) -> bool:
     return bool(among >= max(DENSE_TIMES, 2 * len(times) - 1) and np.isin(times, own).all())
 
 
-def agree(wide: Run, plain: Run, outputs: Sequence[str], resolution: Resolution) -> bool:
-    """Whether a good run has the values of one with fewer times, as far as the data could tell."""
+def agree(
+    wide: Run, plain: Run, outputs: Sequence[str], resolution: Resolution, share: float
+) -> bool:
+    """Whether a good run has the values of one with fewer times, within a `share` of the noise."""
     if plain.values is None:
         return False
     values = at_times(wide, plain.request.times)
     return all(
-        np.allclose(values[name], y, 0.0, AGREEMENT * resolution(name, np.nan_to_num(y)), True)
+        np.allclose(values[name], y, 0.0, share * resolution(name, np.nan_to_num(y)), True)
         for name in outputs
         for y in [plain.values[name]]
     )
+
+
+def _are_inner(group: Sequence[Request], others: Sequence[Request]) -> Flags:
+    """Which of a group, and then of the others, have inputs near the group's middle."""
+    inputs = [request.inputs for request in (*group, *others)]
+    names = [name for name in inputs[0] if all(isinstance(each[name], Real) for each in inputs)]
+    x = np.array([[each[name] for name in names] for each in inputs], dtype=float)
+    own = x[: len(group)]
+    width = np.where(np.ptp(own, axis=0) > 0, np.ptp(own, axis=0), np.inf)
+    distance = np.linalg.norm((x - np.median(own, axis=0)) / width, axis=1)
+    return distance <= np.quantile(distance[: len(group)], INNER)
 
 
 class ExtraTimes:
@@ -114,13 +138,17 @@ class ExtraTimes:
         self._twins_needed = TWINS
         self._witness: Run | None = None  # a good run, from before anything was interrupted
         self._ventured = self._rescued = self._spare = 0
-        self._planned: int | None = None
+        self._planned: int | None = None  # known only in the first stage
+        self._recent: list[tuple[Request, Run]] = []  # good wide runs, each with its plain request
+        self._audited: list[Request] = []
+        self._inherits = False  # wide runs that another fit made
 
     def follow(self, wide: Sequence[tuple[Run, Floats]], refused: int, settled: bool) -> None:
         """Do as an earlier fit did, whose good `wide` runs come with the times that they serve.
 
         `refused` others failed. With neither, the question is open unless it counts as `settled`.
         """
+        self._inherits = bool(wide)
         if self.span and len(wide) > refused + 2 * TWINS:
             earlier = all(run.request.times[0] < times[0] for run, times in wide)
             later = all(run.request.times[-1] > times[-1] for run, times in wide)
@@ -134,7 +162,9 @@ class ExtraTimes:
         self._planned, self._spare = planned, spare
         runs = self._try_out(requests)
         rest = requests[len(runs) :]
-        if self.span is None or self._is_on_trial():
+        # With no run left for a first audit, plain runs test the emulator against the truth.
+        unaudited = planned is None and not self._audited and not self._spare
+        if self.span is None or self._is_on_trial() or unaudited:
             return runs + self._runner.run(rest, planned=planned)
         twins = {plain.request.key: wide for plain, wide in self._twins}
         return [twins.get(run.request.key, run) for run in runs] + self._widely(rest, self.span)
@@ -183,7 +213,7 @@ class ExtraTimes:
                 self.span = safer[-1]
 
     def _veto(self, plain: Run, wide: Run) -> str | None:
-        if not agree(wide, plain, self._runner.outputs, self._resolution):
+        if not agree(wide, plain, self._runner.outputs, self._resolution, AGREEMENT):
             return DIFFERS
         if wild := self._wild(plain.request.times, wide):
             return wild
@@ -212,6 +242,7 @@ class ExtraTimes:
         )
         self._check_unharmed(made)
         runs = dict(zip(tried, made, strict=True))
+        self._audit([(requests[k], run) for k, run in runs.items() if run.values is not None])
         again = [k for k in tried if runs[k].values is None][: self._spare]
         self._spend(len(again))
         plain = sorted({*range(len(requests))} - {*tried} | {*again})
@@ -221,9 +252,45 @@ class ExtraTimes:
         self._ventured += len(tried)
         self._rescued += sum(runs[k].values is not None for k in again)
         if self._rescued >= max(STRIKES, STRIKE_SHARE * self._ventured):
-            self.span = span._replace(later=False) if span.later else None
+            self.span = Span(span.earlier, False) if span.later else None
             self._ventured = self._rescued = 0
         return [runs[k] for k in range(len(requests))]
+
+    def _audit(self, good: Sequence[tuple[Request, Run]]) -> None:
+        """Unless a run among the subjects has been made both ways, do so with the one whose extra
+        times show the most. Subjects move as the emulator improves, so it may take several."""
+        self._recent += good if self._planned is None else ()
+        if not self._spare or len(self._recent) < (RECENT if self._audited else 1):
+            return
+        recent, self._recent = self._recent, []
+        inner = _are_inner([request for request, _ in recent], self._audited)
+        if inner[len(recent) :].any():
+            return
+        request, wide = max(compress(recent, inner), key=lambda p: self._hidden(p[0].times, p[1]))
+        self._spend(1)
+        [plain] = self._runner.run([request])
+        if plain.values is None:
+            return
+        self._audited.append(request)
+        if agree(wide, plain, self._runner.outputs, self._resolution, DISAGREEMENT):
+            return
+        found = f"At {request} the simulator {DIFFERS}, although its first runs agreed"
+        if self._inherits:
+            raise SimulatorError(
+                f"{found}. The runs of earlier fits may be wrong too; pass extra_times=False, "
+                "without resume=, and use a new file if there is a cache."
+            )
+        raise DependsOnTimesError(f"{found}; pass extra_times=False.")
+
+    def _hidden(self, times: Floats, wide: Run) -> float:
+        """How far, over the noise, a curve strays from straight lines between the `times`."""
+        assert wide.values is not None
+        own, seen, most = wide.request.times, at_times(wide, times), 0.0
+        for name in self._runner.outputs:
+            lines = np.interp(own, times, seen[name], np.nan, np.nan)
+            gap = np.abs(wide.values[name] - lines) / self._resolution(name, np.nan_to_num(lines))
+            most = np.nanmax(gap, initial=most)
+        return float(most)
 
     def _spend(self, count: int) -> None:
         self._spare -= count

@@ -115,8 +115,10 @@ def test_a_cache_and_a_resumed_fit_know_a_simulator_by_where_it_stops(data, fitt
 
     cache = {"cache": tmp_path / "runs.sqlite"}
     assert [fit(simulator, data, **cache).runs for _ in range(2)] == [fitted.runs, 1]
-    resumed = fit(simulator, data, resume=fitted)
-    assert len(resumed.emulator.x) == len(fitted.emulator.x) + resumed.runs - 1
+    recorded = Recorded(simulator)
+    resumed = fit(recorded, data, resume=fitted)
+    new = {inputs["k"] for inputs in recorded.calls[1:]}
+    assert len(resumed.emulator.x) == len(fitted.emulator.x) + len(new)
 
     cut[0] = 0.5
     with pytest.raises(pmm.StorageError, match="is now nan"):

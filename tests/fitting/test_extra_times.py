@@ -13,10 +13,13 @@ from scipy.integrate import odeint
 import pymc_metamix as pmm
 from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation import runner
+from tests.fitting import small
 from tests.fitting.small import TIMES, arguments, decay
 
 # pytest imports this module by its path, which workers cannot do.
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
+# And a worker that is killed starts again sooner if it need not import pandas.
+cloudpickle.register_pickle_by_value(small)
 
 LAST = TIMES[-1]
 # No subject's k is above this, and the first stage reaches beyond it.
@@ -69,7 +72,7 @@ def plain():
 @pytest.fixture(scope="module")
 def wide():
     result, counted = fit(decay)
-    assert counted.wide == len(result.emulator.x) == result.runs - 2
+    assert counted.wide == len(result.emulator.x) == result.runs - 3
     return result
 
 
@@ -173,6 +176,29 @@ def test_a_simulator_gets_the_times_that_leave_its_values_alone(simulator):
     assert result.converged
 
 
+def euler_if_slow(t, k):
+    return (euler if k < FAST else decay)(t, k)
+
+
+@pytest.mark.parametrize("start", [3.0, 8.0])
+def test_values_that_depend_on_the_times_only_among_the_subjects_are_not_used(start, cache):
+    simulator, far = euler_if_slow, {"parameters": {"k": start}}
+    with pytest.raises(pmm.SimulatorError, match=r"first runs agreed.*extra_times=False"):
+        fit(simulator, cache=cache, **far)
+    for changes in ({"extra_times": False}, {"random_seed": 2}):
+        result, counted = fit(simulator, cache=cache, **far, **changes)
+        expected = [simulator(TIMES, k) for k in np.exp(result.emulator.x[:, 0])]
+        np.testing.assert_allclose(result.emulator.y, expected, rtol=1e-12)
+        assert not counted.wide
+
+
+def test_inherited_runs_are_doubted_once_a_new_one_depends_on_the_times():
+    fast = small.table(noise=lambda f, e: 10.0 * (f / 10.0) ** 10 + 0.05 * e, omega=0.2)
+    earlier, _ = fit(euler_if_slow, data=fast, parameters={"k": 4.0})
+    with pytest.raises(pmm.SimulatorError, match="earlier fits may be wrong too"):
+        fit(euler_if_slow, resume=earlier)
+
+
 def test_a_random_simulator_gets_none():
     rng = np.random.default_rng(0)
     _, counted = fit(lambda t, k: decay(t, k) + 2e-3 * rng.standard_normal(len(t)))
@@ -253,10 +279,9 @@ def test_a_program_with_times_of_its_own(tmp_path, plain):
 
 def test_a_simulator_that_never_works_is_given_up_after_eight_runs():
     counted = Counted(lambda t, k: 1 / 0)
+    starts = dict.fromkeys("kab", 1.0)
     with pytest.raises(pmm.SimulatorError, match="All of the first 8 runs"):
-        pmm.fit(
-            **arguments(simulator=lambda t, k, a, b: counted(t, k), parameters=dict(k=1, a=1, b=1))
-        )
+        pmm.fit(**arguments(simulator=lambda t, k, a, b: counted(t, k), parameters=starts))
     assert (len(counted.calls), counted.wide) == (8, 0)
 
 
@@ -307,8 +332,9 @@ def test_a_cache_without_extra_times_is_replayed_as_it_is(cache, plain):
 def test_a_resumed_fit_goes_on_as_the_earlier_one_did(plain, wide):
     for earlier in (plain, wide):
         result, counted = fit(decay, resume=earlier)
-        assert len(result.emulator.x) == len(earlier.emulator.x) + result.runs
-        assert counted.wide == (result.runs if earlier is wide else 0)
+        new = len({k for k, _ in counted.calls})
+        assert len(result.emulator.x) == len(earlier.emulator.x) + new
+        assert (counted.wide, result.runs) == ((new, new + 1) if earlier is wide else (0, new))
 
 
 def test_resuming_checks_another_simulator_at_the_times_that_are_allowed(wide):

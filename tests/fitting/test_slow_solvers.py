@@ -44,7 +44,7 @@ def logged(t, ka, V, CL, Dose):
         os.kill(os.getpid(), int(os.environ["STOP_SIGNAL"]))
         time.sleep(60)
     with log.open("a") as file:
-        print(ka, V, CL, Dose, file=file)
+        print(ka, V, CL, Dose, len(t), sep=",", file=file)
     return concentration(t, ka, V, CL, Dose)
 
 
@@ -108,6 +108,11 @@ def assert_same(fit, other):
     np.testing.assert_array_equal(fit.emulator.x, other.emulator.x)
 
 
+def places(lines):
+    """How many distinct inputs there are: a few are run both with and without extra times."""
+    return len({line.rpartition(",")[0] for line in lines})
+
+
 def assert_only_the_check_repeats(before, after):
     assert [run for run in after if run in before] == after[:1]
     assert len(set(after)) == len(after)
@@ -155,7 +160,7 @@ def test_a_second_fit_starts_from_the_cache_and_replays_its_own_design(
     assert_matches(second, name)
     assert_only_the_check_repeats(before, after)
     assert second.runs == len(after) < first.runs
-    assert len(second.emulator.x) == first.runs + second.runs - 1
+    assert len(second.emulator.x) == places(before + after)
 
     part = interrupt(lambda: theoph(name, cache=twin), log, 4)
     assert_same(theoph(name, cache=twin), second)
@@ -187,8 +192,10 @@ def test_without_a_seed_a_cache_still_repeats_and_wastes_no_run(options, log, ca
 
     before = interrupt(call, log, 24)
     fit = call()
-    assert_only_the_check_repeats(before, log.new())
-    assert len(fit.emulator.x) == len(before) + fit.runs - 1
+    after = log.new()
+    assert_only_the_check_repeats(before, after)
+    assert fit.runs == len(after)
+    assert len(fit.emulator.x) == places(before + after)
 
 
 def test_resume_refuses_the_runs_of_another_simulator(uninterrupted):
@@ -227,9 +234,10 @@ def test_a_spent_budget_is_kept_and_resume_goes_on_from_it(log):
 
 
 def test_theoph_matches_though_runs_raise_in_one_corner_and_give_nan_in_another():
-    outcomes = []
+    outcomes, inputs = [], []
 
     def simulator(t, ka, V, CL, Dose):
+        inputs.append((ka, V, CL, Dose))
         if V > 0.7 and CL > 0.06:
             outcomes.append("raised")
             raise RuntimeError("the step size underflowed")
@@ -241,7 +249,8 @@ def test_theoph_matches_though_runs_raise_in_one_corner_and_give_nan_in_another(
     assert set(outcomes) == {"raised", "NaN", "worked"}
     assert_matches(fit, "theoph")
     assert fit.runs == len(outcomes) <= 150
-    assert len(fit.emulator.failed) == len(outcomes) - outcomes.count("worked")
+    failed = {x for x, outcome in zip(inputs, outcomes, strict=True) if outcome != "worked"}
+    assert len(fit.emulator.failed) == len(failed)
     assert f"{len(fit.emulator.failed)} failed" in repr(fit)
 
 
