@@ -169,9 +169,12 @@ class Curves:
         natural = np.stack(
             [from_scale(space.scales[n], x[..., a]) for a, n in enumerate(study.varying)], axis=-1
         )
+        # As in the fit, a run has failed only if it stops before the study's first time.
+        first = [space.rows["time"].min()] if self.may_stop else []
         with Runner(self.simulator, outputs=outputs, may_stop=self.may_stop) as runner:
             for i, rows in cohort.rows_of.items():
-                times, position = np.unique(cohort.time[rows], return_inverse=True)
+                times = np.union1d(cohort.time[rows], first)
+                position = np.searchsorted(times, cohort.time[rows])
                 known = {name: float(cohort.attributes[name].iloc[i]) for name in space.columns}
                 known |= space.constants(cohort.attributes, i)
                 for c in np.flatnonzero(wanted[:, i]):

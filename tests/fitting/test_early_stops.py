@@ -135,11 +135,12 @@ def test_nothing_is_predicted_after_a_curve_s_end(data, fitted):
     pd.testing.assert_frame_equal(ours, true, atol=0.02)
     assert ours["PRED"].isna().any()
     assert ours["IPRED"].notna().all()
+    assert fitted.predict(times=[30.0])[["PRED", "IPRED"]].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("simulator", [None, discharge])
 def test_simulated_subjects_are_observed_until_their_own_ends(fitted, simulator):
-    times = {"times": [1.0, 5.0, 6.0], "simulator": simulator}
+    times = {"times": [4.0, 5.0, 6.0], "simulator": simulator}
     simulated = fitted.simulate(replicates=100, random_seed=0, **times)
     assert simulated["y"].notna().all()
     mu, omega = fitted.estimates.loc[["mu[k]", "omega[k]"], "estimate"]
