@@ -29,7 +29,7 @@ from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.earlier_runs import take_up
 from pymc_metamix.stages.estimator import Estimation, Result
-from pymc_metamix.stages.extra_times import ExtraTimes
+from pymc_metamix.stages.extra_times import DependsOnTimesError, ExtraTimes
 from pymc_metamix.stages.growth import Design, Growth
 from pymc_metamix.stages.local import WayOut
 from pymc_metamix.storage.fit_record import details_of
@@ -89,8 +89,15 @@ class Fitting:
         self._digest: str | None = None  # an exact fit keeps no runs, so it needs none
 
     def run(self) -> tuple[Fit, list[Problem]]:
-        exact = self.study.meta_model == "exact"
-        return (self._exact() if exact else self._emulated()), self.problems
+        if self.study.meta_model == "exact":
+            return self._exact(), self.problems
+        before = self.rng.bit_generator.state
+        try:
+            return self._emulated(), self.problems
+        except DependsOnTimesError:
+            self.plan, self.space = replace(self.plan, extra_times=False), InputSpace(self.study)
+            self.rng.bit_generator.state = before
+            return self._emulated(), self.problems
 
     def _exact(self) -> Fit:
         study, space = self.study, self.space

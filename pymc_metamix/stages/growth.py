@@ -24,6 +24,10 @@ from pymc_metamix.stages.pool import Pool
 from pymc_metamix.stages.sharing import Sharing
 from pymc_metamix.threads import users_blas_threads
 
+# Margins around the runs' box, in the inputs' reach. SAEM stops for new runs when the subjects'
+# median passes the first, and nothing of an emulator is believed beyond the second.
+COVERED, TRUSTED = 0.15, 1.0
+
 
 @dataclass(eq=False)
 class Design:
@@ -84,7 +88,7 @@ class Design:
     def trusted(self) -> Floats:
         """(d, 2). Further off, an emulator's extrapolation and its variance would explain any data,
         and draw subjects away faster than runs can follow. So estimation sees it flat there."""
-        return self.region(1.0)
+        return self.region(TRUSTED)
 
     def unseen(self, pool: Pool, cloud: Cloud) -> bool:
         """Whether an emulator has had no test yet, or has subjects beyond all its runs."""
@@ -114,8 +118,7 @@ class Design:
 
         The runs that are `due`, by pool, come first.
         """
-        region = self.region(1.0)
-        points = choose_runs(self.pools, clouds, count, region, self.reach, resolution, due)
+        points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
         if not sum(map(len, points)):
             return False
         self.stage += 1
@@ -157,6 +160,7 @@ class Growth:
         self._install(self._located(), self.estimation.sites.bundles[self._bundle])
         while True:
             estimation, tests = self.estimation, self._tests
+            go_back = estimation.saem.bookmark()
             last, result = exhausted or not design.room, None
             if not last:
                 schedule = Schedule(None, 2, fresh, longest=48, rough=True)
@@ -179,6 +183,10 @@ class Growth:
             over = np.inf if result is None else self._excess(result)
             clouds = self._located() if result is None else result.clouds[self._bundle]
             near = bool(result and result.error and result.error.roughly_right)
+            # Where the emulator is flat, nothing would draw the subjects back to better runs.
+            if self._has_left(estimation.saem.psi, TRUSTED):
+                go_back()
+                settled, near, fresh = False, False, True
             count = design.batch_size(over)
             exhausted = not design.advance(clouds, count, self._resolution(), self._due())
             self._install(clouds, design.bundle)
@@ -210,10 +218,10 @@ class Growth:
         subjects = self.estimation.saem.density.subjects
         return max(result.error.excess(self._tolerance, subjects), 1.01 * unseen)
 
-    def _has_left(self, psi: Floats) -> bool:
+    def _has_left(self, psi: Floats, margin: float = COVERED) -> bool:
         uses = self.estimation.sites.uses(psi[:1], self.estimation.saem.theta)[self._bundle]
         middle = np.median(np.concatenate([use.x[0] for use in uses]), axis=0)
-        middle, region = np.clip(middle, *self.design.pools[0].limits.T), self.design.region(0.15)
+        middle, region = np.clip(middle, *self.design.pools[0].limits.T), self.design.region(margin)
         return bool(((middle < region[:, 0]) | (middle > region[:, 1])).any())
 
     def _install(self, clouds: Sequence[Cloud | None], new: Bundle) -> None:

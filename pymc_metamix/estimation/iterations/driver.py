@@ -85,6 +85,16 @@ class Saem:
         vars(self.adaptation).update(vars(other.adaptation))
         self.steps[:] = other.steps
 
+    def bookmark(self) -> Callable[[], None]:
+        """What takes theta and the chains back to where they are now."""
+        kept = self.theta, self.psi, self.adaptation.mean.copy(), self.adaptation.covariance.copy()
+
+        def go_back() -> None:
+            self.theta, self.psi, self.adaptation.mean, self.adaptation.covariance = kept
+            self.rescale()
+
+        return go_back
+
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
         total = schedule.total and len(self.trajectory.theta) + schedule.total

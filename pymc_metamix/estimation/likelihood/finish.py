@@ -178,7 +178,7 @@ def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Fini
     lost = first.curvature.undetermined
     if not first.at_edge.any() or not (lost & ~first.at_edge).any():
         return first
-    kept = saem.theta, saem.psi, saem.adaptation.mean, saem.adaptation.covariance
+    go_back = saem.bookmark()
     saem.theta = np.where(lost, saem.start, saem.theta)
     population = population_moments(saem.density, saem.theta)
     saem.adaptation.covariance = Adaptation.start(saem.psi, population).covariance
@@ -187,7 +187,6 @@ def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Fini
     second = finish(saem, largest_se=largest_se)
     if second.loglik > first.loglik + 0.05:
         return second
-    saem.theta, saem.psi, saem.adaptation.mean, saem.adaptation.covariance = kept
-    saem.rescale()
+    go_back()
     saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
     return first
