@@ -8,7 +8,8 @@ import pandas as pd
 
 from pymc_metamix.arguments import numbers
 from pymc_metamix.arrays import Floats
-from pymc_metamix.errors import InputError
+from pymc_metamix.caution import caution
+from pymc_metamix.errors import InputError, SimulatorWarning
 from pymc_metamix.simulation.runs import SINGLE
 
 # The name of a design's index.
@@ -58,7 +59,10 @@ def check_width(shape: Sequence[int | None], inputs: Sequence[str]) -> None:
 
 
 def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tuple[Any, ...]:
-    """The inputs' names, x (n, d), y (n, T) by output, and the times, sorted."""
+    """The inputs' names, x (n, d), y (n, T) by output, and the times, sorted.
+
+    A curve that is not finite from some time on has stopped, and is NaN from there.
+    """
     times = checked_times(times)
     if len(np.unique(times)) < len(times):
         raise InputError("times has repeated values; give each time once, with one column of y")
@@ -92,16 +96,41 @@ def checked_runs(x: Any, y: Any, times: Any, inputs: Sequence[str] | None) -> tu
                 f"{label} has shape {array.shape}; with {len(points)} runs and {len(times)} times "
                 f"it must be {(len(points), len(times))}"
             )
-        if not np.isfinite(array).all():
-            rows = np.flatnonzero(~np.isfinite(array).all(axis=1))
+        array = array[:, np.argsort(times)]
+        finite = np.isfinite(array)
+        rows = np.flatnonzero(~finite[:, 0] | (finite[:, 1:] > finite[:, :-1]).any(axis=1))
+        if len(rows):
             raise InputError(
-                f"{label} is not finite in rows {rows[:5].tolist()}; "
-                "remove failed runs from x and y"
+                f"{label} is not finite in rows {rows[:5].tolist()}, and not just from some time "
+                "to the last; remove failed runs from x and y"
             )
-        values[str(output)] = array[:, np.argsort(times)]
+        values[str(output)] = np.where(finite, array, np.nan)
     if not values:
         raise InputError("y has no outputs; give an array, or a dict of arrays")
     return tuple(inputs), points, values, np.sort(times)
+
+
+def check_stops(
+    values: Mapping[str, Floats], times: Floats, fewest: int, error: type[Exception] = InputError
+) -> None:
+    """Warn of curves that stop early, and refuse times that too few of them reach to be kriged."""
+    for output, y in values.items():
+        reach, of = np.count_nonzero(~np.isnan(y), axis=0), output and f" of {output}"
+        if reach[-1] == len(y):
+            continue
+        if reach[-1] < fewest:
+            first = np.argmax(reach < min(fewest, len(y)))
+            raise error(
+                f"Only {reach[first]} of {len(y)} curves{of} go on to t={times[first]:g}, and "
+                f"{fewest} are needed; leave out the times from there on, or add runs that last."
+            )
+        caution(
+            f"{len(y) - reach[-1]} of {len(y)} curves{of} stop early, the first before "
+            f"t={times[np.argmax(reach < len(y))]:g}. The "
+            "emulator carries every curve on to the last time, and must not be trusted where the "
+            "simulator would have stopped; `Emulator.y` is NaN there.",
+            SimulatorWarning,
+        )
 
 
 def _indexed_by_run(table: Any) -> Any:

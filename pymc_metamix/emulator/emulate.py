@@ -97,6 +97,8 @@ def emulate(
 
     Notes
     -----
+    A curve that is NaN or infinite from some time on has stopped, and its earlier values are kept.
+
     The paper's recipe is `kernel="gaussian", isotropic=True, per_time=True,
     transform="identity", nugget=0`.
     """
@@ -117,6 +119,7 @@ def emulate(
             cache=cache,
             timeout=timeout,
             reporter=reporter,
+            may_stop=True,
         ) as runner,
     ):
         requests = [Request(times, dict(zip(names, row, strict=True))) for row in x.tolist()]
@@ -133,9 +136,9 @@ def emulate(
             SimulatorWarning,
             stacklevel=2,
         )
-    return trained(
-        names, times, x[worked], stacked_outputs(results), recipe, bounds=box, failed=x[~worked]
-    )
+    values = stacked_outputs(results)
+    checks.check_stops(values, times, recipe.fewest_runs(len(names)), SimulatorError)
+    return trained(names, times, x[worked], values, recipe, bounds=box, failed=x[~worked])
 
 
 def stacked_outputs(runs: Sequence[Run], outputs: Sequence[str] | None = None) -> dict[str, Floats]:

@@ -1,7 +1,8 @@
 """The frozen emulator."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -17,17 +18,20 @@ from pymc_metamix.emulator.bundle import bundle_of
 from pymc_metamix.emulator.emulator_record import EmulatorRecord
 from pymc_metamix.emulator.expressions import broadcast_rows, paired
 from pymc_metamix.emulator.saving import load_emulator, save_emulator
-from pymc_metamix.errors import InputError
+from pymc_metamix.emulator.whole_curves import (
+    CHUNK,
+    MUCH_WORSE,
+    curves,
+    error_ratios,
+    kriged,
+    left_out,
+)
+from pymc_metamix.errors import EmulatorWarning, InputError
 from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.designs import covering_distance
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import train
-from pymc_metamix.kriging.training_set import distinct_runs
 from pymc_metamix.simulation.runs import SINGLE
-
-# Points per pass of `predict`, which holds a few arrays of points by runs.
-CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,21 +80,27 @@ class Emulator(EmulatorRecord):
         """Train on runs made elsewhere.
 
         `x` is (n, d) or a DataFrame, and `y` is (n, T), or a dict of those by output. `inputs`
-        names the columns of an array, or picks them from a DataFrame. For the other options, see
-        `emulate`.
+        names the columns of an array, or picks them from a DataFrame. A curve that stopped early
+        ends in NaN. For the other options, see `emulate`.
         """
         recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
         names, points, values, times = checks.checked_runs(x, y, times, inputs)
+        checks.check_stops(values, times, recipe.fewest_runs(len(names)))
         return trained(names, times, points, values, recipe)
 
     def extend(self, x: Any, y: Any) -> "Emulator":
-        """A new emulator, trained in the same way on these runs too. `y` is at `times`."""
+        """A new emulator, trained in the same way on these runs too. `y` is at `times`.
+
+        A fit's clock was learnt from more times than its emulator holds. Where training without
+        those is much worse, the kriging stays as it was, with a warning.
+        """
         _, points, values, _ = checks.checked_runs(x, y, self.times, self.inputs)
         if values.keys() != self._values.keys():
             wanted = f"a dict with {list(self.outputs)}" if self.outputs else "one array"
             raise InputError(f"y must have the emulator's outputs: {wanted}")
+        checks.check_stops(values, self.times, 0)
         ends = np.vstack([self.bounds.T, points])
-        return trained(
+        new = trained(
             self.inputs,
             self.times,
             np.vstack([self.x, points]),
@@ -99,7 +109,24 @@ class Emulator(EmulatorRecord):
             stage=np.append(self.stage, np.full(len(points), self.stage.max() + 1)),
             bounds=np.column_stack([ends.min(axis=0), ends.max(axis=0)]),
             failed=self.failed,
+            endings=self._endings,
         )
+        for output, blocks in self._blocks.items():
+            if not any(block.grid for block in blocks):
+                continue
+            ratios = error_ratios(new._blocks[output], blocks, new.x, new._values[output])
+            # The old kriging stays only if it is far better at the old runs and at the new ones.
+            if (loss := min(map(np.median, np.split(ratios, [len(self.x)])))) > MUCH_WORSE:
+                new = replace(new, _blocks=new._blocks | {output: blocks})
+                warnings.warn(
+                    f"The new runs are kept, but predictions{output and f' of {output}'} do not "
+                    f"use them: trained again, the emulator would err {loss:.0f} times more. A "
+                    "fit learns its clock from more times than an emulator holds; to improve its "
+                    "emulator, call pmm.fit again with resume=.",
+                    EmulatorWarning,
+                    stacklevel=2,
+                )
+        return new
 
     @property
     def y(self) -> Floats | dict[str, Floats]:
@@ -128,6 +155,8 @@ class Emulator(EmulatorRecord):
                     f"lengthscale[{name}]": length
                     for name, length in zip(self.inputs, block.hyper.lengths, strict=True)
                 },
+                "learnt_metric": block.hyper.axes is not None,
+                "learnt_clock": block.grid is not None,
             }
             for output, blocks in self._blocks.items()
             for block in blocks
@@ -145,7 +174,8 @@ class Emulator(EmulatorRecord):
             raise InputError("x holds NaN or infinity; the emulator needs finite inputs")
         points = x.reshape(-1, x.shape[-1])
         if t is None:
-            moments = self._curves(points, output).reshape(2, *x.shape[:-1], len(self.times))
+            moments = curves(self._blocks[self._output(output)], points)
+            moments = moments.reshape(2, *x.shape[:-1], len(self.times))
             return moments[0], moments[1]
         subject, times, shape = paired(x.shape[:-1], numbers("t", t))
         index, weights, matrix = self._timeline.locate(times)
@@ -186,16 +216,11 @@ class Emulator(EmulatorRecord):
         """Each run's mean and variance, (n, T), as predicted from the other runs.
 
         The hyperparameters are kept. A run that the kriging does not use (a repeat, or one far
-        from the subjects of a staged design) gets its ordinary prediction.
+        from the subjects of a staged design) gets its ordinary prediction. Both are NaN after the
+        end of a run that stopped early.
         """
         name = self._output(output)
-        mean, variance = self.predict(self.x, output=output)
-        for block in self._blocks[name]:
-            where = np.ix_(block.runs, block.columns)
-            mean[where], variance[where] = block.leave_one_out(
-                self.x[block.runs], self._values[name][where]
-            )
-        return mean, variance
+        return left_out(self._blocks[name], self.x, self._values[name])
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the emulator to one file, which replaces an older one only once it is whole."""
@@ -211,15 +236,6 @@ class Emulator(EmulatorRecord):
         return (
             f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
         )
-
-    def _curves(self, points: Floats, output: str | None) -> Floats:
-        """(2, m, T): mean and variance. Whole curves need none of the bookkeeping of rows."""
-        moments = np.empty((2, len(points), len(self.times)))
-        for block in self._blocks[self._output(output)]:
-            for start in range(0, len(points), CHUNK):
-                chunk = slice(start, start + CHUNK)
-                moments[:, chunk, block.columns] = block.predict(points[chunk])
-        return moments
 
 
 def trained(
@@ -238,11 +254,7 @@ def trained(
     """An emulator from checked runs, trained on all of them unless `blocks` are given."""
     if blocks is None:
         recipe.check_size(len(x), len(inputs), len(times) * len(values))
-        blocks = {}
-        for output, y in values.items():
-            runs = distinct_runs(x, y, times)
-            recipe.check_size(len(runs.x), len(inputs), len(times))
-            blocks[output] = train(runs, recipe)
+        blocks = {output: kriged(x, y, times, recipe) for output, y in values.items()}
     return Emulator(
         inputs=inputs,
         times=times,

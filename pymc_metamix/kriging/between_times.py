@@ -40,12 +40,15 @@ class Dial(NamedTuple):
 
 
 def choose_dial(times: Floats, curves: Floats) -> Dial:
-    """The dial on which `curves` (n, T) are best predicted at a time that is left out."""
+    """The dial on which `curves` (n, T) are best predicted at a time that is left out.
+
+    Where a curve has ended, in NaN, it has no say.
+    """
     span = times[-1] - times[0]
     dials = [Dial(time_origin(times), knee * span) for knee in (1e3, 0.3, 0.1, 0.03, 0.01)]
     if len(times) < 4:
         return dials[0]
-    size = np.maximum(np.abs(curves).max(axis=1), np.finfo(float).tiny)
+    size = np.maximum(np.fmax.reduce(np.abs(curves), axis=1), np.finfo(float).tiny)
     left_out = np.unique(np.linspace(1, len(times) - 2, 12).round().astype(int))
 
     def error(dial: Dial) -> float:
@@ -54,7 +57,7 @@ def choose_dial(times: Floats, curves: Floats) -> Dial:
             stencil = stencils(np.delete(read, j), np.array([j - 1]))
             index = stencil.index[0] + (stencil.index[0] >= j)
             weights = interpolation(stencil, read[[j]], len(index))[0][0]
-            total += (np.abs(curves[:, index] @ weights - curves[:, j]) / size).mean()
+            total += np.nansum(np.abs(curves[:, index] @ weights - curves[:, j]) / size)
         return total
 
     return min(dials, key=error)

@@ -16,6 +16,9 @@ from pymc_metamix.kriging.profile import partial_trends, whitening
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch, to_latent
 from pymc_metamix.kriging.trends import basis, trend_size
 
+# A reading whose squared weights in the runs' values add up to less is judged by its neighbours.
+SEEN = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Hyperparameters:
@@ -133,6 +136,24 @@ class Block:
         `x`. Its whitener is of one run, which explains nothing. It serves only for prediction."""
         share = mass @ self.remaining(x) / mass.sum()
         return replace(self, whitener=np.zeros((1, 1)), variance=share * self.variance)
+
+    def calibrated(self, x: Floats) -> "Block":
+        """With at least the variance, at each reading, that its runs at `x` show when left out.
+
+        The kriging's own knows neither that few runs reach a reading, nor that their curves were
+        interpolated to it.
+        """
+        if (grid := self.grid) is None:
+            return self
+        error, remaining = self.left_out
+        known = ~np.isnan(error)
+        index, weights, _ = grid.stencil(grid.clock.read(grid.times, x[:, None])[known])
+        mass = np.bincount(index.ravel(), (weights**2).ravel())
+        squares = np.bincount(index.ravel(), ((weights * error[known, None]) ** 2).ravel())
+        seen = np.flatnonzero(mass > SEEN)
+        shown = squares[seen] / mass[seen] / np.median(remaining)
+        least = np.interp(grid.readings, grid.readings[seen], shown)
+        return replace(self, variance=np.maximum(self.variance, least))
 
     @cached_property
     def left_out(self) -> tuple[Floats, Floats]:

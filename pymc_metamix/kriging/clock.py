@@ -129,7 +129,8 @@ class Grid:
         which may be (m, K)."""
         size = self.times[among].shape[-1]
         times = np.broadcast_to(self.times[among], (len(x), size))
-        found, step = [np.empty(times.shape) for _ in tables], 1 + AT_ONCE // max(size, 1)
+        found: list[Floats] = [np.empty(times.shape) for _ in tables]
+        step = 1 + AT_ONCE // max(size, 1)
         tables = tuple(map(np.ascontiguousarray, tables))  # or `take` copies them at every pass
         for start in range(0, len(x), step):
             some = slice(start, start + step)

@@ -47,12 +47,12 @@ def plot_emulator(source: Fit | Emulator, *, ax: Any = None) -> Any:
     stage = np.concatenate([np.repeat(e.stage, len(e.times)) for e in emulators])
     time = np.concatenate([np.tile(e.times, len(e.x)) for e in emulators])
     palette = look.stage_colours(stage.max() + 1)
-    style = {"c": palette[stage], **look.dots(len(stage))}
     for row, output in zip(axes.reshape(-1, columns), outputs, strict=True):
         y = np.concatenate([values_of(e)[output].ravel() for e in emulators])
-        mean, variance = np.hstack(
-            [np.reshape(e.leave_one_out(output=output), (2, -1)) for e in emulators]
-        )
+        moments = [np.reshape(e.leave_one_out(output=output), (2, -1)) for e in emulators]
+        known = ~np.isnan(y)  # A run may have stopped early.
+        y, (mean, variance) = y[known], np.hstack(moments)[:, known]
+        style = {"c": palette[stage[known]], **look.dots(len(y))}
         row[0].plot(*[[y.min(), y.max()]] * 2, color=look.GREY, lw=0.8)
         row[0].scatter(y, mean, **style)
         look.label(row[0], f"simulated {output}".strip(), "predicted from the other runs")
@@ -61,7 +61,7 @@ def plot_emulator(source: Fit | Emulator, *, ax: Any = None) -> Any:
         sd = np.maximum(np.sqrt(variance), 1e-9 * (np.abs(y).max() or 1.0))
         score = (mean - y) / sd
         row[1].axhspan(-2, 2, color="0.92", zorder=0)
-        row[1].scatter(time, score, **style)
+        row[1].scatter(time[known], score, **style)
         if np.abs(score).max() > 12:
             row[1].set_yscale("symlog", linthresh=2)
         within = f"{(np.abs(score) <= 2).mean():.0%} within 2"
@@ -69,7 +69,7 @@ def plot_emulator(source: Fit | Emulator, *, ax: Any = None) -> Any:
         if fitted is not None:
             position = np.full(len(y), list(fitted.study.errors).index(output))
             size = np.abs(mean - y) / Noise(fitted, position).resolution(y)
-            _by_stage(row[2], np.maximum(size, 1e-6), stage, palette)
+            _by_stage(row[2], np.maximum(size, 1e-6), stage[known], palette)
     return axes
 
 

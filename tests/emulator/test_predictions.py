@@ -11,7 +11,7 @@ from pytensor.graph.replace import vectorize_graph
 
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import PAPER_RECIPE, TIMES
-from pymc_metamix.emulator.emulator import CHUNK
+from pymc_metamix.emulator.whole_curves import CHUNK
 from pymc_metamix.ops.moments import KrigingMoments
 from tests.emulator.made import curves, first_order, inside, rough, two_outputs
 from tests.kriging.dense import at_rows, columns_of, differences
