@@ -51,6 +51,9 @@ class EmulatorRecord:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "_endings" not in state:  # From a release that also packed its bundle in another way.
+            vars(self).update(_endings={})
+            vars(self).pop("_bundle", None)
         self.__post_init__()
 
     def _output(self, output: str | None) -> str:

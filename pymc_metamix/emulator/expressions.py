@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pymc_metamix.arguments import numbers
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator import checks
+from pymc_metamix.emulator.bundle import Bundle as Bundle  # where released pickles look for it
 from pymc_metamix.emulator.bundle import bundle_of
 from pymc_metamix.emulator.emulator_record import EmulatorRecord
 from pymc_metamix.errors import InputError

@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 
 from pymc_metamix.archive import read_archive, write_archive
+from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import E, EmulatorRecord
 from pymc_metamix.kriging.block import Block, Hyperparameters
+from pymc_metamix.kriging.clock import RATES, STENCIL, Clock, Grid
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.trends import trend_size
+from pymc_metamix.kriging.trends import TRENDS, trend_size
 
-VERSION = 1
+VERSION = 2
 _ARRAYS = ("times", "x", "stage", "bounds", "failed")
-_HYPER = ("kernel", "degree", "lengths", "nugget", "warp")
-_BLOCK = ("columns", "runs", "centre", "points", "whitener", "weights", "variance")
+_HYPER = ("kernel", "degree", "lengths", "nugget", "warp", "axes")
+_BLOCK = ("columns", "runs", "centre", "points", "whitener", "weights", "variance", "missed")
+_CLOCK = ("origin", "knee", "centre", "degree", "stretch", "delay", "anchored")
+_GRID = ("readings", "first")
+_NOT_IN_FORMAT_1 = dict.fromkeys(("axes", "missed", "clock"))
 
 
 def save_emulator(emulator: EmulatorRecord, path: str | PathLike[str]) -> None:
@@ -31,17 +36,14 @@ def load_emulator(kind: type[E], path: str | PathLike[str]) -> E:
 def emulator_content(emulator: EmulatorRecord) -> dict[str, Any]:
     return {
         "inputs": emulator.inputs,
-        **{name: getattr(emulator, name) for name in _ARRAYS},
+        **_fields(emulator, _ARRAYS),
         "recipe": asdict(emulator._recipe),
         "outputs": [
             {
                 "name": output,
                 "y": emulator._values[output],
-                "blocks": [
-                    {name: getattr(block.hyper, name) for name in _HYPER}
-                    | {name: getattr(block, name) for name in _BLOCK}
-                    for block in blocks
-                ],
+                "blocks": [_block_content(block) for block in blocks],
+                "ending": (ending := emulator._endings.get(output)) and _block_content(ending),
             }
             for output, blocks in emulator._blocks.items()
         ],
@@ -49,38 +51,83 @@ def emulator_content(emulator: EmulatorRecord) -> dict[str, Any]:
 
 
 def emulator_from(kind: type[E], content: dict[str, Any]) -> E:
-    def block(entry: dict[str, Any]) -> Block:
-        hyper = Hyperparameters(**{name: entry[name] for name in _HYPER})
-        return Block(hyper, **{name: entry[name] for name in _BLOCK})
-
-    outputs = content["outputs"]
+    outputs, times = content["outputs"], content["times"]
     emulator = kind(
         inputs=tuple(content["inputs"]),
         **{name: content[name] for name in _ARRAYS},
-        _values={output["name"]: output["y"] for output in outputs},
-        _blocks={output["name"]: [block(b) for b in output["blocks"]] for output in outputs},
+        _values={o["name"]: o["y"] for o in outputs},
+        _blocks={o["name"]: [_block_from(b, times) for b in o["blocks"]] for o in outputs},
         _recipe=Recipe(**content["recipe"]),
+        _endings={o["name"]: _block_from(o["ending"], times) for o in outputs if o.get("ending")},
     )
     _check_shapes(emulator)
     return emulator
 
 
+def _fields(source: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names}
+
+
+def _block_content(block: Block) -> dict[str, Any]:
+    clock = block.grid and _fields(block.grid.clock, _CLOCK) | _fields(block.grid, _GRID)
+    return _fields(block.hyper, _HYPER) | _fields(block, _BLOCK) | {"clock": clock}
+
+
+def _block_from(entry: dict[str, Any], times: Floats) -> Block:
+    if not entry.keys() & _NOT_IN_FORMAT_1:
+        entry = entry | _NOT_IN_FORMAT_1
+    clock = grid = None
+    if (moving := entry["clock"]) is not None:
+        clock = Clock(**{name: moving[name] for name in _CLOCK})
+        grid = Grid(clock, times[entry["columns"]], **{name: moving[name] for name in _GRID})
+    hyper = Hyperparameters(**{name: entry[name] for name in _HYPER}, clock=clock)
+    return Block(hyper, **{name: entry[name] for name in _BLOCK}, grid=grid)
+
+
 def _check_shapes(emulator: EmulatorRecord) -> None:
-    """The compiled loops trust these sizes."""
-    d = len(emulator.inputs)
-    for blocks in emulator._blocks.values():
-        columns = sorted(int(j) for block in blocks for j in block.columns)
-        if columns != list(range(len(emulator.times))):
-            raise ValueError("the blocks do not cover the times")
+    """The compiled loops trust these sizes and indices."""
+    runs, size, d = len(emulator.x), len(emulator.times), len(emulator.inputs)
+    _expect(d > 0 and _holds(emulator.x, runs, d) and _holds(emulator.times, size))
+    _expect(all(_holds(y, runs, size) for y in emulator._values.values()))
+    covers = [(blocks, size) for blocks in emulator._blocks.values()]
+    for blocks, width in covers + [([block], 1) for block in emulator._endings.values()]:
         for block in blocks:
-            hyper, n, width = block.hyper, len(block.runs), len(block.columns)
-            expected = [
-                (hyper.lengths, (d,)),
-                (block.centre, (d,)),
-                (block.points, (n, d)),
-                (block.whitener, (n, n)),
-                (block.weights, (width, n + trend_size(hyper.degree, d))),
-                (block.variance, (width,)),
-            ]
-            if hyper.kernel not in KERNELS or any(np.shape(a) != shape for a, shape in expected):
-                raise ValueError("a block's parts do not fit together")
+            _check_block(block, runs, width, d)
+        if sorted(j for block in blocks for j in block.columns) != list(range(width)):
+            raise ValueError("the blocks do not cover the times")
+
+
+def _check_block(block: Block, runs: int, columns: int, d: int) -> None:
+    hyper, grid, n, width = block.hyper, block.grid, len(block.runs), len(block.columns)
+    rows = width if grid is None else len(grid.readings)
+    _expect(hyper.kernel in KERNELS and hyper.degree in range(len(TRENDS)))
+    _expect(isinstance(hyper.warp, int | float) and _holds(hyper.lengths, d))
+    _expect(hyper.axes is None or _holds(hyper.axes, d, d))
+    _expect(_indexes(block.runs, runs) and _indexes(block.columns, columns))
+    _expect(_holds(block.centre, d) and _holds(block.points, n, d) and _holds(block.whitener, n, n))
+    _expect(_holds(block.weights, rows, n + trend_size(hyper.degree, d)))
+    _expect(_holds(block.variance, rows))
+    _expect(grid is None if block.missed is None else _holds(block.missed, n, width))
+    if grid is not None:
+        clock = grid.clock
+        _expect(isinstance(clock.origin, int | float) and isinstance(clock.knee, int | float))
+        _expect(clock.knee > 0 and clock.degree in (1, 2))
+        _expect(_holds(clock.centre, d) and _holds(clock.delay, 2, d))
+        _expect(_holds(clock.stretch, RATES, trend_size(clock.degree, d)))
+        _expect(_holds(grid.readings, rows) and (np.diff(grid.readings) > 0).all())
+        _expect(_indexes(grid.first, rows - STENCIL + 1) and len(grid.first) == rows - 1)
+
+
+def _holds(array: Any, *shape: int) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype.kind in "fiu" and array.shape == shape
+
+
+def _indexes(array: Any, size: int) -> bool:
+    """Whether it has one or more positions, all among `size`."""
+    whole = _holds(array, len(array)) and array.dtype.kind == "i" and len(array) > 0
+    return bool(whole and array.min() >= 0 and array.max() < size)
+
+
+def _expect(condition: Any) -> None:
+    if not condition:
+        raise ValueError("its parts do not fit together")

@@ -11,11 +11,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import PAPER_RECIPE
 from pymc_metamix.archive import write_archive
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.emulator_record import end_time
 from pymc_metamix.emulator.saving import VERSION, emulator_content
-from tests.emulator.made import curves, first_order, inside, rough, two_outputs
+from tests.emulator.made import (
+    curves,
+    cut_off,
+    first_order,
+    inside,
+    lagged,
+    rough,
+    stopping,
+    two_outputs,
+)
 
 X = inside(5, 0)
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "emulator-v1.zip"
+FORMAT_2 = FORMAT_1.with_name("emulator-v2.zip")
 
 
 @pytest.fixture
@@ -24,7 +36,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "make", [first_order, two_outputs, lambda: first_order(25, **PAPER_RECIPE)]
+    "make", [first_order, two_outputs, lambda: first_order(25, **PAPER_RECIPE), lagged, stopping]
 )
 def test_round_trip_is_exact(make, path):
     emulator = make()
@@ -58,6 +70,37 @@ def test_format_1_is_still_read():
         [4.698659029e-08, 3.15877162e-07, 1.269060255e-06],
     ]
     assert_allclose(emulator.predict([0.5], output="gone"), when_saved, rtol=1e-8)
+
+
+def test_format_2_is_read():
+    """The file is the emulator of a fit of `cut_off_study`. The figures are those when saved."""
+    emulator, x = pmm.Emulator.load(FORMAT_2), np.log([0.35, 1.7])
+    table = emulator.hyperparameters.groupby("output")[["learnt_metric", "learnt_clock"]].any()
+    assert table.loc["level", "learnt_clock"]
+    assert table.loc["effect", "learnt_metric"]
+    for output, curve in cut_off(emulator.times, 0.35, 1.7).items():
+        assert_allclose(emulator.predict(x, output=output)[0], curve, atol=1e-3)
+    when_saved = {"level": (2.886783112, 4.1137e-11), "effect": (-0.8615860269, 2.6476e-11)}
+    for output, moments in when_saved.items():
+        assert_allclose(emulator.predict(x, 3.0, output=output), moments, rtol=1e-3)
+        assert emulator.predict(x, 3.0, output=output)[0] == pytest.approx(moments[0], rel=1e-7)
+    left_out = emulator.leave_one_out(output="level")[0]
+    assert np.isnan(left_out).sum() == 19
+    assert np.nanmax(np.abs(left_out - emulator.y["level"])) == pytest.approx(
+        6.0525582e-05, rel=1e-6
+    )
+    life = emulator._endings["level"].latent(np.log([[0.5, 1.5]]))[0]
+    assert end_time(emulator.times, life).item() == pytest.approx(7.47498182)
+
+
+def test_a_pickle_of_the_first_release_loses_its_bundle():
+    """That was packed in another way, which the compiled loops would misread."""
+    state = rough().__getstate__() | {"_bundle": "old"}
+    del state["_endings"]
+    emulator = object.__new__(pmm.Emulator)
+    emulator.__setstate__(state)
+    assert_array_equal(emulator.predict(X, 1.7), rough().predict(X, 1.7))
+    assert pickle.loads(b"cpymc_metamix.emulator.expressions\nBundle\n.") is Bundle
 
 
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
@@ -130,4 +173,42 @@ def test_parts_that_do_not_fit_together(part, path):
     block[part] = block[part][:-1]
     write_archive(path, "emulator", VERSION, content)
     with pytest.raises(pmm.StorageError, match="damaged"):
+        pmm.Emulator.load(path)
+
+
+def shorter(part):
+    return part[:-1]
+
+
+@pytest.mark.parametrize(
+    ("place", "part", "change"),
+    [
+        *(("clock", part, shorter) for part in ("centre", "stretch", "delay", "readings", "first")),
+        ("clock", "first", lambda first: first + 1),
+        ("clock", "first", lambda first: first - 1),
+        ("clock", "first", lambda first: first * np.nan),
+        ("clock", "readings", np.flip),
+        ("clock", "degree", lambda degree: 3 - degree),
+        ("clock", "origin", lambda origin: [origin, origin]),
+        ("clock", "knee", lambda knee: -knee),
+        ("clocked", "missed", shorter),
+        ("clocked", "missed", lambda _: None),
+        ("clocked", "clock", lambda _: None),
+        ("clocked", "variance", shorter),
+        ("clocked", "runs", lambda runs: runs + 1),
+        ("turned", "axes", shorter),
+        ("turned", "warp", lambda warp: [warp, warp]),
+        ("ending", "weights", shorter),
+        ("ending", "columns", lambda columns: columns + 1),
+        ("output", "y", shorter),
+    ],
+)
+def test_parts_of_format_2_that_do_not_fit_together(place, part, change, path):
+    content = emulator_content(pmm.Emulator.load(FORMAT_2))
+    level, effect = content["outputs"]
+    places = {"output": level, "ending": level["ending"], "turned": effect["blocks"][0]}
+    places |= {"clocked": level["blocks"][-1], "clock": level["blocks"][-1]["clock"]}
+    places[place][part] = change(places[place][part])
+    write_archive(path, "emulator", VERSION, content)
+    with pytest.raises(pmm.StorageError, match="do not fit together"):
         pmm.Emulator.load(path)
