@@ -14,6 +14,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.blockwise import vectorize_node_fallback
 
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.errors import ModelError
 from pymc_metamix.ops import loops
 from pymc_metamix.ops.base import KrigingOp
 from pymc_metamix.ops.expansion import Expansion
@@ -34,6 +35,14 @@ class KrigingMoments(KrigingOp):
         self.variance, self.jacobian, self.prior = variance, jacobian, prior
         # Positions in `Moments` of this Op's outputs.
         self.kept = [i for i, on in enumerate((1, variance, jacobian, variance & jacobian)) if on]
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "prior":  # The first release had none, and packed its emulators in another way.
+            raise ModelError(
+                "This model was pickled by an earlier release of pymc-metamix; build it again. "
+                "Its emulator can be used as it is."
+            )
+        raise AttributeError(name)
 
     def make_node(self, x: Any, subject: Any, column: Any, packed: Any) -> Apply:
         x = pt.cast(x, "float64")

@@ -25,6 +25,8 @@ from pymc_metamix.kriging.clock import RATES, Clock, Grid
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.trends import trend_size
 
+# Rises whenever the layout changes, so that a pickled fit knows to build its model again.
+LAYOUT = 2
 HEADER = 5
 ROW = 12
 

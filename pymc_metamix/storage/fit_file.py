@@ -10,19 +10,17 @@ import pandas as pd
 
 from pymc_metamix.archive import read_archive, write_archive
 from pymc_metamix.compat import datasets, inference_data
-from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.saving import emulator_content, emulator_from
 from pymc_metamix.storage import idata_content as idata
 from pymc_metamix.storage import labels
-from pymc_metamix.storage.fit_record import Details, FitRecord
-from pymc_metamix.storage.run_content import runs_content, runs_from
+from pymc_metamix.storage.fit_record import Details, FitRecord, model_of
+from pymc_metamix.storage.run_content import from_batches, runs_content, runs_from
 from pymc_metamix.storage.study_content import study_content, study_from
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
-from pymc_metamix.study.pymc_model import build_model
 
-VERSION = 1
+VERSION = 2
 
 F = TypeVar("F", bound=FitRecord)
 
@@ -77,9 +75,6 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
     keys = labels.label_from(content["emulator"]["keys"])
     shown = [emulators[position] for position in content["emulator"]["positions"]]
     fitted = content["study"] and _fitted_from(content["study"], groups, emulators)
-    model = None
-    if fitted and fitted.emulators:
-        model = build_model(fitted.space, Bundle(fitted.emulators), fitted.values, fitted.reach)
     bounds = content["emulation_error"]
     return kind(
         estimates=_frame_from(content["estimates"]),
@@ -90,7 +85,7 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
             labels.index_from(bounds["labels"])
         ),
         idata=inference_data(groups),
-        model=model,
+        model=fitted and model_of(fitted),
         emulator=next(iter(shown), None) if keys is None else dict(zip(keys, shown, strict=True)),
         _details=Details(
             subjects=content["subjects"],
@@ -118,7 +113,8 @@ def _fitted_content(fitted: FittedStudy, groups: idata.Groups) -> dict[str, Any]
         "simulator_digest": fitted.simulator_digest,
         "draws": idata.shared_content(fitted.psi, groups),
         "emulator_of": fitted.space.setting_of if fitted.emulators else None,
-        "batches": runs_content(fitted.runs, fitted.stages, fitted.emulators, fitted.study.dataset),
+        "local": False,
+        "runs": runs_content(fitted.runs, fitted.stages, fitted.emulators, fitted.study.dataset),
     }
 
 
@@ -126,7 +122,11 @@ def _fitted_from(
     content: dict[str, Any], groups: idata.Groups, emulators: Sequence[Emulator]
 ) -> FittedStudy:
     study, own = study_from(content, groups), []
-    runs, stages = runs_from(content["batches"], emulators, study.dataset)
+    if "batches" in content:  # Format 1.
+        content = content | {"runs": from_batches(content["batches"]), "local": False}
+    if content["local"] is not False:
+        raise ValueError("it claims an emulator for each subject")
+    runs, stages = runs_from(content["runs"], emulators, study.dataset)
     if (emulator_of := content["emulator_of"]) is not None:
         # Through the subjects, so that a file does not depend on how settings are numbered.
         own = [emulators[emulator_of[s.subjects[0]]] for s in InputSpace(study).settings]

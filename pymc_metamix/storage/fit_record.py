@@ -1,12 +1,15 @@
 """What a fit holds, and how the other rooms read the parts that users do not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.ops.packing import LAYOUT
 from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.pymc_model import build_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,16 @@ class FitRecord:
     _details: Details
     _study: FittedStudy | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"layout": LAYOUT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickled model holds its emulators as packed by the release that made it."""
+        vars(self).update(state)
+        if vars(self).pop("layout", 1) != LAYOUT and self._study and self._study.emulators:
+            fitted = replace(self._study)  # without what it had cached
+            vars(self).update(_study=fitted, model=model_of(fitted))
+
     @property
     def aic(self) -> float:
         return 2.0 * self._details.parameters - 2.0 * self.loglik
@@ -48,6 +61,13 @@ class FitRecord:
     @property
     def bic(self) -> float:
         return float(np.log(self._details.subjects)) * self._details.parameters - 2.0 * self.loglik
+
+
+def model_of(fitted: FittedStudy) -> Any:
+    """Built anew; None without emulators, since the exact model needs its simulator."""
+    if not fitted.emulators:
+        return None
+    return build_model(fitted.space, Bundle(fitted.emulators), fitted.values, fitted.reach)
 
 
 def details_of(fit: FitRecord) -> Details:

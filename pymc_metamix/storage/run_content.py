@@ -1,6 +1,6 @@
 """A fit's runs as the content of an archive. A curve that an emulator holds is only pointed to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,27 @@ from pymc_metamix.storage import labels
 from pymc_metamix.tables.dataset import Dataset
 
 
+class _Joined:
+    """Arrays end to end, each distinct one once. Compression finds what nearly equal ones share."""
+
+    def __init__(self) -> None:
+        self._data, self._starts = bytearray(), dict[bytes, int]()
+
+    def start_of(self, array: Floats) -> int:
+        data = np.asarray(array, dtype=float).tobytes()
+        if data not in self._starts:
+            self._starts[data] = len(self._data) // np.dtype(float).itemsize
+            self._data += data
+        return self._starts[data]
+
+    @property
+    def array(self) -> Floats:
+        return np.frombuffer(self._data)
+
+
 def runs_content(
     runs: Sequence[Run], stages: Sequence[int], emulators: Sequence[Emulator], dataset: Dataset
-) -> list[dict[str, Any]]:
-    """In batches of consecutive runs that share their times, events and inputs' names."""
+) -> dict[str, Any]:
     held = {
         (output, curve.tobytes()): (position, row)
         for position, emulator in enumerate(emulators)
@@ -26,67 +43,69 @@ def runs_content(
     histories = {
         _events_key(events): position for position, events in enumerate(dataset.events or ())
     }
-    batches: list[list[tuple[Run, int]]] = []
-    for run, stage in zip(runs, stages, strict=True):
-        if not batches or batches[-1][0][0].request.setting != run.request.setting:
-            batches.append([])
-        batches[-1].append((run, stage))
-    return [_batch_content(batch, held, histories) for batch in batches]
-
-
-def runs_from(
-    content: list[dict[str, Any]], emulators: Sequence[Emulator], dataset: Dataset
-) -> tuple[tuple[Run, ...], tuple[int, ...]]:
-    """The runs and their stages."""
-    runs, stages = [], []
-    for batch in content:
-        events = None if dataset.events is None else dataset.events[batch["history"]]
-        for entry in batch["runs"]:
-            inputs = dict(zip(batch["inputs"], labels.label_from(entry["inputs"]), strict=True))
-            values = None
-            if entry["outputs"] is not None:
-                values = {
-                    name: (batch["curves"] if e is None else values_of(emulators[e])[name])[row]
-                    for name, e, row in entry["outputs"]
-                }
-            request = Request(batch["times"], inputs, events)
-            runs.append(Run(request, values, entry["failure"], entry["traceback"], entry["cached"]))
-            stages.append(entry["stage"])
-    return tuple(runs), tuple(stages)
-
-
-def _batch_content(
-    batch: Sequence[tuple[Run, int]],
-    held: Mapping[tuple[str, bytes], tuple[int, int]],
-    histories: Mapping[str, int],
-) -> dict[str, Any]:
-    first = batch[0][0].request
-    curves: list[Floats] = []
+    times, curves = _Joined(), _Joined()
 
     def place(output: str, curve: Floats) -> tuple[str, int | None, int]:
-        if (found := held.get((output, curve.tobytes()))) is not None:
-            return output, *found
-        curves.append(curve)
-        return output, None, len(curves) - 1
+        found = held.get((output, curve.tobytes()))
+        return (output, None, curves.start_of(curve)) if found is None else (output, *found)
 
     entries = [
         {
-            "inputs": [labels.label_content(run.request.inputs[name]) for name in first.inputs],
+            "times": [times.start_of(request.times), len(request.times)],
+            "history": None if request.events is None else histories[_events_key(request.events)],
+            "names": list(request.inputs),
+            "inputs": [labels.label_content(value) for value in request.inputs.values()],
             "outputs": run.values and [place(*item) for item in run.values.items()],
             "failure": run.failure,
             "traceback": run.traceback,
             "cached": run.cached,
             "stage": stage,
         }
-        for run, stage in batch
+        for run, stage in zip(runs, stages, strict=True)
+        for request in [run.request]
     ]
-    return {
-        "times": first.times,
-        "history": None if first.events is None else histories[_events_key(first.events)],
-        "inputs": list(first.inputs),
-        "curves": np.reshape(curves, (-1, len(first.times))),
-        "runs": entries,
-    }
+    return {"times": times.array, "curves": curves.array, "runs": entries}
+
+
+def runs_from(
+    content: dict[str, Any], emulators: Sequence[Emulator], dataset: Dataset
+) -> tuple[tuple[Run, ...], tuple[int, ...]]:
+    """The runs and their stages."""
+
+    def run(entry: dict[str, Any]) -> Run:
+        (start, size), values = entry["times"], None
+        events = None if dataset.events is None else dataset.events[entry["history"]]
+        inputs = dict(zip(entry["names"], labels.label_from(entry["inputs"]), strict=True))
+        request = Request(content["times"][start:][:size], inputs, events)
+        if entry["outputs"] is not None:
+            values = {
+                name: content["curves"][at:][:size] if e is None else curves[e][name][at]
+                for name, e, at in entry["outputs"]
+            }
+        if any(len(array) != size for array in (request.times, *(values or {}).values())):
+            raise ValueError("a run's curves do not fit its times")
+        return Run(request, values, entry["failure"], entry["traceback"], entry["cached"])
+
+    curves = [values_of(emulator) for emulator in emulators]
+    return tuple(map(run, content["runs"])), tuple(entry["stage"] for entry in content["runs"])
+
+
+def from_batches(batches: list[dict[str, Any]]) -> dict[str, Any]:
+    """The runs of format 1, as `runs_content` gives them."""
+    times, curves, entries = _Joined(), _Joined(), []
+    for batch in batches:
+        shared = {
+            "times": [times.start_of(batch["times"]), len(batch["times"])],
+            "history": batch["history"],
+            "names": batch["inputs"],
+        }
+        for entry in batch["runs"]:
+            outputs = entry["outputs"] and [
+                (name, e, curves.start_of(batch["curves"][row]) if e is None else row)
+                for name, e, row in entry["outputs"]
+            ]
+            entries.append(entry | shared | {"outputs": outputs})
+    return {"times": times.array, "curves": curves.array, "runs": entries}
 
 
 def _events_key(events: Any) -> str:

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pymc_metamix.emulator.expressions import Rows
+from pymc_metamix.errors import ModelError
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.ops import loops
 from pymc_metamix.ops.correlation import correlation_pullback, remaining_correlation
@@ -172,3 +173,12 @@ def test_a_clocked_block_with_no_uncertainty():
         assert_allclose(results[2], expected()[1][0], atol=2e-6)
         assert not results[1].any()
         assert not results[3].any()
+
+
+def test_a_graph_that_the_first_release_pickled_is_refused():
+    """Its emulator is packed in another way, which the compiled loops would misread."""
+    x = pt.tensor3()
+    mean = KrigingMoments()(x, SUBJECT, COLUMN, pytensor.shared(BANK.packed))[0]
+    del mean.owner.op.prior
+    with pytest.raises(ModelError, match="build it again"):
+        pytensor.function([x], mean, mode=PYTHON)(SETS)

@@ -18,8 +18,13 @@ import pymc_metamix as pmm
 from pymc_metamix.archive import read_archive, write_archive
 from pymc_metamix.compat import datasets, inference_data
 from pymc_metamix.storage import labels
+from pymc_metamix.storage.fit_file import VERSION
+from tests.emulator.made import cut_off, cut_off_study
 
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "fit-v1.zip"
+FORMAT_2 = FORMAT_1.with_name("fit-v2.zip")
+# What serves only while the runs are made, or is rebuilt.
+NOT_SAVED = {"model", "simulator", "focus", "seconds"}
 TIMES = np.array([0.5, 1.0, 2.0, 4.0, 6.0])
 
 
@@ -79,7 +84,7 @@ def assert_equal(ours, theirs):
     if isinstance(ours, np.generic):
         ours = ours.item()
     if is_dataclass(ours):
-        for name in {field.name for field in fields(ours)} - {"model", "simulator"}:
+        for name in {field.name for field in fields(ours)} - NOT_SAVED:
             assert_equal(getattr(ours, name), getattr(theirs, name))
     elif isinstance(ours, pd.DataFrame):
         pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
@@ -264,14 +269,79 @@ def test_a_loaded_fit_that_does_not_know_its_simulator_repeats_one_run():
         fit = pmm.fit(simulator, **rich_study(), resume=loaded, random_seed=2)
     before = [tuple(run.request.inputs.values()) for run in loaded._study.runs]
     assert set(calls) & set(before) == {calls[0]}
-    assert len(fit._study.runs) == len(before) + len(calls) - 1
+    # The trial of extra times makes one run twice.
+    assert len(calls) <= len(set(calls)) + 1
+    assert len(fit._study.runs) == len(before) + len(set(calls)) - 1
     assert fit.runs == len(calls) < len(before)
     moved = abs(fit.estimates["estimate"] - loaded.estimates["estimate"])
     assert (moved < 0.25 * loaded.estimates["se"]).all()
 
 
-def rewritten(path, change):
-    with zipfile.ZipFile(FORMAT_1) as old, zipfile.ZipFile(path, "w") as new:
+def test_a_pickle_of_the_first_release_gets_a_new_model():
+    fit = pmm.Fit.load(FORMAT_1)
+    old, same = object.__new__(pmm.Fit), object.__new__(pmm.Fit)
+    old.__setstate__(vars(fit) | {"model": "packed in another way"})
+    same.__setstate__(fit.__getstate__())
+    assert same.model is fit.model
+    assert vars(old).keys() == vars(same).keys() == vars(fit).keys()
+    point = fit.model.initial_point()
+    logps = [each.model.compile_logp(mode="FAST_COMPILE")(point) for each in (old, fit)]
+    assert logps[0] == logps[1]
+
+
+def test_a_file_of_format_2_opens():
+    fit = pmm.Fit.load(FORMAT_2)
+    assert fit.estimates.loc["mu[rate]", "estimate"] == pytest.approx(-1.060040, abs=1e-6)
+    assert (fit.converged, fit.runs, fit.loglik) == (True, 17, pytest.approx(30.87779357))
+    mean, _ = fit.emulator.predict(np.log([0.35, 1.7]), 3.0, output="level")
+    assert mean == pytest.approx(2.886783112)
+    assert [potential.name for potential in fit.model.potentials] == ["y_level_lasts"]
+    logp = fit.model.compile_logp(mode="FAST_COMPILE")(fit.model.initial_point())
+    assert logp == pytest.approx(-113.14918125)
+
+    runs = fit._study.runs
+    assert runs[0].request.key.startswith("34856590d4a977eb")
+    assert sorted(len(run.request.times) for run in runs) == [462] * 11 + [559] * 5
+    for run in runs:
+        again = cut_off(run.request.times, **run.request.inputs)
+        assert run.values == {k: pytest.approx(curve, nan_ok=True) for k, curve in again.items()}
+
+
+def test_runs_with_times_of_their_own_come_back_whole(tmp_path):
+    fit = pmm.fit(cut_off, **cut_off_study(), random_seed=1)
+    assert len({run.request.setting for run in fit._study.runs}) > 1
+    assert_equal(fit, reloaded(fit, tmp_path))
+
+
+def test_a_run_that_emulators_hold_at_some_of_its_times(tmp_path):
+    fit = pmm.Fit.load(FORMAT_2)
+    emulator, study = fit.emulator, fit._study
+    held = {output: y[0] for output, y in emulator.y.items()}
+    plain = replace(study.runs[0], request=replace(study.runs[0].request, times=emulator.times))
+    runs = (*study.runs, replace(plain, values=held), study.runs[0])
+    fit = replace(fit, _study=replace(study, runs=runs, stages=(*study.stages, 0, 0)))
+    assert_equal(fit, reloaded(fit, tmp_path))
+
+
+def test_a_run_that_does_not_fit_its_times_is_refused(tmp_path):
+    def beyond(document):
+        document["content"]["study"]["runs"]["runs"][0]["outputs"][0][2] = 10**6
+
+    with pytest.raises(pmm.StorageError, match="do not fit its times"):
+        pmm.Fit.load(rewritten(tmp_path / "fit.zip", beyond, FORMAT_2))
+
+
+def test_an_emulator_for_each_subject_is_not_taken_for_one_for_all(tmp_path):
+    def local(document):
+        assert document["content"]["study"]["local"] is False
+        document["content"]["study"]["local"] = True
+
+    with pytest.raises(pmm.StorageError, match="an emulator for each subject"):
+        pmm.Fit.load(rewritten(tmp_path / "fit.zip", local, FORMAT_2))
+
+
+def rewritten(path, change, source=FORMAT_1):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(path, "w") as new:
         document = json.loads(old.read("pymc-metamix.json"))
         change(document)
         new.writestr("pymc-metamix.json", json.dumps(document))
@@ -300,8 +370,9 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
     pmm.Fit.load(FORMAT_1).emulator["P1"].save(tmp_path / "emulator.zip")
     with pytest.raises(pmm.StorageError, match=r"use Emulator\.load"):
         pmm.Fit.load(tmp_path / "emulator.zip")
-    with pytest.raises(pmm.StorageError, match=r"has format 2.*upgrade"):
-        pmm.Fit.load(rewritten(tmp_path / "fit.zip", lambda document: document.update(version=2)))
+    newer = rewritten(tmp_path / "fit.zip", lambda document: document.update(version=VERSION + 1))
+    with pytest.raises(pmm.StorageError, match=rf"has format {VERSION + 1}.*upgrade"):
+        pmm.Fit.load(newer)
 
 
 def test_a_save_that_fails_leaves_the_earlier_file(rich, tmp_path, monkeypatch):
