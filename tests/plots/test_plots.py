@@ -10,6 +10,7 @@ import pytest
 
 import pymc_metamix as pmm
 from tests.diagnostics.studies import arguments, changed, fitted, without_simulator
+from tests.emulator.made import cut_off_fit
 from tests.public_data import boluses, case
 
 PANELS = {
@@ -120,6 +121,14 @@ def test_an_emulator_shows_its_left_out_runs_and_its_failures(hand_written):
     ax = pmm.plot_design(emulator)
     np.testing.assert_array_equal(points(ax, 1)[:, 0], emulator.x[:, 0])
     assert points(ax, 2)[:, 0].tolist() == [2.5]
+
+
+def test_runs_that_stopped_early_are_shown_as_far_as_they_went():
+    fit = cut_off_fit()
+    y, axes = fit.emulator.y["level"], pmm.plot_emulator(fit)
+    assert np.isnan(y).any()
+    np.testing.assert_array_equal(points(axes[0])[:, 0], y[~np.isnan(y)])
+    assert all(np.isfinite(line.get_xydata()).all() for ax in axes for line in ax.lines)
 
 
 def test_a_hand_written_models_draws_are_shown_as_the_emulator_takes_them(hand_written):
