@@ -144,7 +144,8 @@ def _with_data(fitted: FittedStudy, cohort: Cohort, values: Floats, flags: Integ
         )
     dataset = replace(study.dataset, observations=observations)
     space = InputSpace(
-        specify(dataset, study.parameters, study.blocks, study.errors, study.meta_model)
+        specify(dataset, study.parameters, study.blocks, study.errors, study.meta_model),
+        fitted.local,
     )
     vars(space).update(settings=fitted.space.settings, own_times=fitted.space.own_times)
     return space

@@ -33,8 +33,11 @@ class Emulated(NamedTuple):
 def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     """`x` is (C, N, varying), on the parameters' scales."""
     space, outputs = fitted.space, list(fitted.study.errors)
+    labels = fitted.study.dataset.subjects
+    # A local emulator serves its own subject and no other.
     by_setting = {
-        _key(setting.events, setting.constants): g for g, setting in enumerate(space.settings)
+        (space.local and (labels[s.subjects[0]],), _key(s.events, s.constants)): g
+        for g, s in enumerate(space.settings)
     }
     fitted_x = with_effects(fitted, fitted.psi.mean(axis=0))
     known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
@@ -43,9 +46,11 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     lasts = np.full(values.shape, np.inf)
     interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
     for i, rows in cohort.rows_of.items():
-        g = by_setting.get(_key(cohort.events_of(i), space.constants(cohort.attributes, i)))
+        key = _key(cohort.events_of(i), space.constants(cohort.attributes, i))
+        g = by_setting.get((space.local and (cohort.attributes.index[i],), key))
         if g is None or not np.isfinite(known[i]).all():
-            gaps[i] = "no emulator was made for its inputs or events"
+            what = "it" if space.local else "its inputs or events"
+            gaps[i] = f"no emulator was made for {what}"
             continue
         emulator = fitted.emulators[g]
         times, own = cohort.time[rows], emulator.times

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.learning.training import train
+from pymc_metamix.kriging.learning.training_set import DENSE_TIMES, Trace, Traces, distinct_runs
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import train
-from pymc_metamix.kriging.training_set import DENSE_TIMES, Trace, Traces, distinct_runs
 
 # Points per pass of a prediction, which holds a few arrays of points by runs.
 CHUNK = 4096

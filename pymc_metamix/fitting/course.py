@@ -29,9 +29,10 @@ from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.earlier_runs import take_up
 from pymc_metamix.stages.estimator import Estimation, Result
-from pymc_metamix.stages.extra_times import DependsOnTimesError, ExtraTimes
+from pymc_metamix.stages.extra_times import ExtraTimes, ShortcutError
 from pymc_metamix.stages.growth import Design, Growth
-from pymc_metamix.stages.local import WayOut
+from pymc_metamix.stages.individual.local import WayOut
+from pymc_metamix.stages.individual.superposition import Superposition
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -39,7 +40,7 @@ from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
-from pymc_metamix.threads import one_blas_thread
+from pymc_metamix.threads import one_blas_thread, users_blas_threads
 
 # In the exact model every draw is a run, so there are fewer chains than `Saem` would choose.
 EXACT_DRAWS_PER_ITERATION = 36
@@ -94,7 +95,9 @@ class Fitting:
         before = self.rng.bit_generator.state
         try:
             return self._emulated(), self.problems
-        except DependsOnTimesError:
+        except ShortcutError:
+            if self.runner.count > (self.plan.max_runs or np.inf) / 2:
+                raise
             self.plan, self.space = replace(self.plan, extra_times=False), InputSpace(self.study)
             self.rng.bit_generator.state = before
             return self._emulated(), self.problems
@@ -155,6 +158,9 @@ class Fitting:
                 )
                 result = growth.run(plan.schedule, plan.earlier is None, way_out)
                 estimation, design = growth.estimation, growth.design
+            if design.linear is not None:
+                with users_blas_threads():
+                    design.linear.confirm(design.pools, result.clouds[0], design.stage)
             self._design_problems(design, result)
             return self._conclude(estimation, result, estimation.sites.bundles[0], design)
 
@@ -194,10 +200,15 @@ class Fitting:
             first_stage.share_out(
                 min(budget, 5 * (len(reach) + 3) ** 2 * len(pools) // 8), pools, "max_runs"
             )
-        design = Design(pools, self.runner, Budget(budget, self.runner), reach, plan.batch)
+        design = Design(
+            pools, self.runner, Budget(budget, self.runner, self.runner.count), reach, plan.batch
+        )
 
         if plan.extra_times and not plan.runs and plan.recipe.learns and space.is_shared:
             design.extra = ExtraTimes(self.runner, design.budget, self._resolution(starts.values))
+        elif plan.extra_times and not plan.runs and all(pool.minor for pool in pools):
+            noise = self._resolution(starts.values)
+            design.linear = Superposition(space, self.runner, design.budget, noise)
 
         cached = self.runner.starting_pool(self._key(), wanted=not plan.runs)
         if plan.earlier is not None:

@@ -17,7 +17,7 @@ from pymc_metamix.errors import (
     SimulatorWarning,
 )
 from pymc_metamix.estimation.likelihood.effort import LARGEST_DISTANCE
-from pymc_metamix.kriging.candidates import has_noise
+from pymc_metamix.kriging.learning.candidates import has_noise
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.endings import margin
 from pymc_metamix.stages.error.emulation_error import EmulationError
@@ -165,7 +165,7 @@ def _outlived_curves(design: Design, clouds: Sequence[Cloud | None]) -> list[Pro
 
 
 def _failed_runs(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
-    runs = [run for pool in design.pools for run in pool.runs]
+    runs = [run for run, _ in design.runs]
     if all(run.values is not None for run in runs):
         return []
     shares = np.concatenate(

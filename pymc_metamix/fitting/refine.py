@@ -13,7 +13,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets
 from pymc_metamix.emulator.bundle import Bundle, bundle_of
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, values_of
+from pymc_metamix.emulator.emulator_record import blocks_of, values_of
 from pymc_metamix.errors import EmulatorWarning, InputError
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
@@ -96,7 +96,7 @@ def refine(
         check_signature(simulator, old.inputs)
         pool, outputs = Pool.around(old, _limits(old, bounds)), list(values_of(old))
         where = {"cores": cores, "executor": executor, "cache": cache, "timeout": timeout}
-        stops = bool(endings_of(old))
+        stops = any(np.isnan(y).any() for y in values_of(old).values())
         with Runner(
             simulator, outputs=outputs, reporter=reporter, may_stop=stops, **where
         ) as runner:

@@ -94,3 +94,7 @@ def _restored(entry: dict[str, Any]) -> pd.Series:
         return cells
     # Another version of pandas may read the dtype's name differently.
     return typed if [plain(cell) for cell in typed] == entry["values"] else cells
+
+
+def single_event(events: pd.DataFrame, row: int) -> pd.DataFrame:
+    return events.iloc[[row]].reset_index(drop=True)

@@ -10,7 +10,7 @@ from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of, values_of
 from pymc_metamix.kriging.block import Block
-from pymc_metamix.kriging.training_set import assumed_noise
+from pymc_metamix.kriging.learning.training_set import assumed_noise
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch
 from pymc_metamix.stages.sites import Use
 

@@ -34,6 +34,9 @@ def take_up(
     )
     held = adopt(space, pools, resumed, earlier.stages if earlier else (), exact=exact and not seen)
     adopt(space, pools, cached, [0] * len(cached), exact=exact)
+    if design.linear is not None:
+        held += design.linear.take_up(pools, resumed, earlier.stages if earlier else ())
+        design.linear.take_up(pools, cached, [0] * len(cached))
     if design.extra is not None:
         wide = [(r, pool.times) for pool in pools for r in pool.runs if is_wide(r, pool.times)]
         failed = [run for run in cached if run.values is None]

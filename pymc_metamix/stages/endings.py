@@ -1,6 +1,7 @@
 """When a curve stops, as a function of the inputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import end_time, endings_of, lifetime
 from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.block import Block
+from pymc_metamix.kriging.learning.candidates import block_of
+from pymc_metamix.kriging.learning.training import train
+from pymc_metamix.kriging.learning.training_set import distinct_runs
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import train
-from pymc_metamix.kriging.training_set import distinct_runs
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.study.input_space import InputSpace, Setting
@@ -74,7 +76,13 @@ def train_ending(x: Floats, runs: list[Run], output: str, times: Floats) -> Bloc
         if not broken.any():
             break
         used |= broken
-    return block
+    # An end lies anywhere in its bracket, which to the kriging is noise.
+    noise = np.mean(width[used] ** 2) / 12.0 + 1e-300
+    hyper = replace(
+        block.hyper, nugget=max(block.hyper.nugget, noise / (block.variance[0] + noise))
+    )
+    block = block_of(known.take(np.flatnonzero(used[known.index])), hyper, block.columns)
+    return replace(block, variance=np.maximum(block.variance, noise / hyper.nugget))
 
 
 def margin(emulator: Emulator, output: str, x: Floats, t: Floats) -> Floats:

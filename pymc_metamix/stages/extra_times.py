@@ -18,7 +18,7 @@ import numpy as np
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.clock import time_origin
-from pymc_metamix.kriging.training_set import DENSE_TIMES
+from pymc_metamix.kriging.learning.training_set import DENSE_TIMES
 from pymc_metamix.simulation.attempt import INTERRUPTED
 from pymc_metamix.simulation.outputs import repeats
 from pymc_metamix.simulation.runner import Runner
@@ -64,8 +64,9 @@ DIFFERS = "gave other values at the observed times than without the extra ones"
 DEAR = "took too long with extra times"
 
 
-class DependsOnTimesError(SimulatorError):
-    """The design rests on runs that extra times have changed. A fresh one without them is right."""
+class ShortcutError(SimulatorError):
+    """The design rests on runs that the user did not ask for, and those have proved misleading.
+    A fresh one without them is right."""
 
 
 def widened(request: Request, span: Span) -> Request:
@@ -280,7 +281,7 @@ class ExtraTimes:
                 f"{found}. The runs of earlier fits may be wrong too; pass extra_times=False, "
                 "without resume=, and use a new file if there is a cache."
             )
-        raise DependsOnTimesError(f"{found}; pass extra_times=False.")
+        raise ShortcutError(f"{found}; pass extra_times=False.")
 
     def _hidden(self, times: Floats, wide: Run) -> float:
         """How far, over the noise, a curve strays from straight lines between the `times`."""

@@ -21,6 +21,9 @@ MAX_EMULATORS = 2000
 FEW = 4
 # So many runs that are all zero at a time are taken to mean that the model is.
 ZERO_RUNS = 3
+# A curve has blown up at this many times the largest observation. Kriging what follows would swamp
+# the other runs' values in rounding.
+BLOWN_UP = 1e9
 
 
 def empty_pools(space: InputSpace, recipe: Recipe) -> list[Pool]:
@@ -30,9 +33,12 @@ def empty_pools(space: InputSpace, recipe: Recipe) -> list[Pool]:
             f"an emulator, and the limit is {MAX_EMULATORS}; pass what differs between them as "
             "numeric inputs=, or use meta_model='exact'"
         )
-    outputs = list(space.study.errors)
+    outputs, observed = list(space.study.errors), space.study.dataset.observations
+    ceilings = {o: BLOWN_UP * (np.abs(observed[o].value).max() or np.inf) for o in outputs}
     pools = [
-        Pool(space.names, s.times, outputs, recipe, space.limits, partial(space.request, s))
+        Pool(
+            space.names, s.times, outputs, recipe, space.limits, partial(space.request, s), ceilings
+        )
         for s in space.settings
     ]
     minor = [p for p, s in zip(pools, space.settings, strict=True) if len(s.subjects) < FEW]

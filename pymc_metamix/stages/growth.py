@@ -20,8 +20,9 @@ from pymc_metamix.stages.error.doubt import Doubt
 from pymc_metamix.stages.error.emulation_error import locate
 from pymc_metamix.stages.estimator import Estimation, Result, Tests
 from pymc_metamix.stages.extra_times import ExtraTimes
+from pymc_metamix.stages.individual.sharing import Sharing
+from pymc_metamix.stages.individual.superposition import Superposition
 from pymc_metamix.stages.pool import Pool
-from pymc_metamix.stages.sharing import Sharing
 from pymc_metamix.threads import users_blas_threads
 
 # Margins around the runs' box, in the inputs' reach. SAEM stops for new runs when the subjects'
@@ -40,6 +41,7 @@ class Design:
     batch: int | None = None
     stage: int = 0
     extra: ExtraTimes | None = None
+    linear: Superposition | None = None
     before: "Design | None" = None  # the one that it took over from
     _sharing: Sharing = field(default_factory=Sharing)
 
@@ -51,17 +53,21 @@ class Design:
     def runs(self) -> list[tuple[Run, int]]:
         """All that were offered to an emulator, each once, with their stages."""
         own = [pair for p in self.pools for pair in zip(p.runs, p.run_stages, strict=True)]
-        earlier = self.before.runs if self.before else []
+        earlier = [pair for other in (self.before, self.linear) if other for pair in other.runs]
         return list({id(run): (run, stage) for run, stage in earlier + own}.values())
 
     @property
     def room(self) -> int:
         fullest = max(len(pool.x) for pool in self.pools)
         columns = max(len(pool.times) * len(pool.outputs) for pool in self.pools)
-        return max(0, min(self.budget.left, min(MAX_RUNS, MAX_VALUES // columns) - fullest))
+        left = self.budget.left - (self.linear.reserved if self.linear else 0)
+        return max(0, min(left, min(MAX_RUNS, MAX_VALUES // columns) - fullest))
 
     def run(self, points: Sequence[Floats], planned: int | None = None) -> None:
         """Make the runs, by pool, as one batch."""
+        with users_blas_threads():
+            if self.linear and self.linear.run(self.pools, points, self.stage):
+                return
         requests = [
             replace(pool.request(x), focus=pool.likely_ends(x))
             for pool, xs in zip(self.pools, points, strict=True)
@@ -96,10 +102,12 @@ class Design:
 
     def batch_size(self, excess: float) -> int:
         """`excess` is the error over its tolerance; infinite while the subjects are on the move."""
+        price = self.linear.price if self.linear else 0
         if self.batch is not None:
-            return min(self.batch, self.room)
-        least = max(6, 2 * len(self.reach)) if len(self.pools) == 1 else 2 * len(self.pools) + 4
-        near = sum(len(pool.x) for pool in self.pools)
+            return min(max(self.batch // (price or 1), 1), self.room)
+        pools = self.pools[:1] if price else self.pools
+        least = max(6, 2 * len(self.reach)) if len(pools) == 1 else 2 * len(pools) + 4
+        near = sum(len(pool.x) for pool in pools)
         growth = (
             np.clip(0.08 + 0.1 * np.log2(max(excess, 1.0)), 0.1, 0.4)
             if np.isfinite(excess)

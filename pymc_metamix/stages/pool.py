@@ -10,10 +10,9 @@ from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block, Hyperparameters
-from pymc_metamix.kriging.candidates import block_of, curve_errors
-from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import UPDATE_RUNS, retrain, train
-from pymc_metamix.kriging.training_set import (
+from pymc_metamix.kriging.learning.candidates import block_of, curve_errors
+from pymc_metamix.kriging.learning.training import UPDATE_RUNS, retrain, train
+from pymc_metamix.kriging.learning.training_set import (
     DENSE_TIMES,
     Runs,
     Trace,
@@ -21,6 +20,7 @@ from pymc_metamix.kriging.training_set import (
     assumed_noise,
     distinct_runs,
 )
+from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.simulation.outputs import not_finite
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Cloud, Resolution
@@ -53,6 +53,7 @@ class Pool:
     stage: Integers = field(init=False)
     failed: Floats = field(init=False)
     values: Curves = field(init=False)
+    ceilings: Mapping[str, float] = field(default_factory=dict)  # beyond which a curve has blown up
     staged: bool = True  # the first emulator only serves to find the subjects
     minor: bool = False  # it is one of many that each serve few subjects
     runs: list[Run] = field(default_factory=list)
@@ -92,7 +93,7 @@ class Pool:
         return pool
 
     def add(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
-        """Take in runs. If there is an emulator, they test it first."""
+        """Runs of its own."""
         # A run that failed with extra times, and was not made again without, says nothing.
         told = [
             run.values is not None or len(run.request.times) == len(self.request(at).times)
@@ -102,11 +103,15 @@ class Pool:
         runs = [self._checked(run) for run, tells in zip(runs, told, strict=True) if tells]
         self.runs += runs
         self.run_stages += np.broadcast_to(stage, len(x)).tolist()
+        self.take_in(x, runs, stage)
+
+    def take_in(self, x: Floats, runs: Sequence[Run], stage: int | Integers) -> None:
+        """Runs to learn from, whoever made them. If there is an emulator, they test it first."""
         worked = np.array([run.values is not None for run in runs], dtype=bool)
         self.failed = np.vstack([self.failed, x[~worked]])
         if not worked.any():
             return
-        good = [run for run in runs if run.values is not None]
+        good = [self._cut(run) for run in runs if run.values is not None]
         seen = [at_times(run, self.times) for run in good]
         values = {output: np.array([each[output] for each in seen]) for output in self.outputs}
         self._sources += good
@@ -120,8 +125,16 @@ class Pool:
 
     def borrow(self, other: "Pool", rows: Integers) -> None:
         """Some of another's runs, by the rows of its `x`, and where its runs have failed."""
-        self.add(other.x[rows], [other._sources[k] for k in rows], other.stage[rows])
-        self.failed = other.failed
+        self.take_in(other.x[rows], [other._sources[k] for k in rows], other.stage[rows])
+        self.failed = np.unique(np.vstack([self.failed, other.failed]), axis=0)
+
+    def _cut(self, run: Run) -> Run:
+        """A curve that blows up stops there, though not before its first time that counts."""
+        values, later = dict(run.values or {}), run.request.times > self.times[0]
+        for output, ceiling in self.ceilings.items():
+            over = np.logical_or.accumulate(later & (np.abs(values[output]) > ceiling))
+            values[output] = np.where(over, np.nan, values[output])
+        return replace(run, values=values)
 
     def _checked(self, run: Run) -> Run:
         """A run that stops before the first time has failed."""

@@ -113,7 +113,7 @@ def _fitted_content(fitted: FittedStudy, groups: idata.Groups) -> dict[str, Any]
         "simulator_digest": fitted.simulator_digest,
         "draws": idata.shared_content(fitted.psi, groups),
         "emulator_of": fitted.space.setting_of if fitted.emulators else None,
-        "local": False,
+        "local": fitted.local,
         "runs": runs_content(fitted.runs, fitted.stages, fitted.emulators, fitted.study.dataset),
     }
 
@@ -124,14 +124,16 @@ def _fitted_from(
     study, own = study_from(content, groups), []
     if "batches" in content:  # Format 1.
         content = content | {"runs": from_batches(content["batches"]), "local": False}
-    if content["local"] is not False:
-        raise ValueError("it claims an emulator for each subject")
+    local = content["local"] is True
     runs, stages = runs_from(content["runs"], emulators, study.dataset)
     if (emulator_of := content["emulator_of"]) is not None:
         # Through the subjects, so that a file does not depend on how settings are numbered.
-        own = [emulators[emulator_of[s.subjects[0]]] for s in InputSpace(study).settings]
+        own = [emulators[emulator_of[s.subjects[0]]] for s in InputSpace(study, local).settings]
+        if len(own) != len(emulators):
+            raise ValueError("its emulators do not fit its subjects")
     return FittedStudy(
         study=study,
+        local=local,
         values=dict(content["values"]),
         reach=content["reach"],
         psi=idata.shared_from(content["draws"], groups),

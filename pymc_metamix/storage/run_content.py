@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import values_of
+from pymc_metamix.simulation.events import single_event
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.storage import labels
 from pymc_metamix.tables.dataset import Dataset
@@ -41,8 +43,22 @@ def runs_content(
         for row, curve in enumerate(curves)
     }
     histories = {
-        _events_key(events): position for position, events in enumerate(dataset.events or ())
+        _events_key(events): {"history": position}
+        for position, events in enumerate(dataset.events or ())
     }
+
+    def history(events: pd.DataFrame | None) -> dict[str, Any]:
+        if events is None:
+            return {"history": None}
+        if (key := _events_key(events)) not in histories:
+            histories[key] = next(
+                {"history": position, "event": row}
+                for position, whole in enumerate(dataset.events or ())
+                for row in range(len(whole))
+                if _events_key(single_event(whole, row)) == key
+            )
+        return histories[key]
+
     times, curves = _Joined(), _Joined()
 
     def place(output: str, curve: Floats) -> tuple[str, int | None, int]:
@@ -52,7 +68,7 @@ def runs_content(
     entries = [
         {
             "times": [times.start_of(request.times), len(request.times)],
-            "history": None if request.events is None else histories[_events_key(request.events)],
+            **history(request.events),
             "names": list(request.inputs),
             "inputs": [labels.label_content(value) for value in request.inputs.values()],
             "outputs": run.values and [place(*item) for item in run.values.items()],
@@ -75,6 +91,8 @@ def runs_from(
     def run(entry: dict[str, Any]) -> Run:
         (start, size), values = entry["times"], None
         events = None if dataset.events is None else dataset.events[entry["history"]]
+        if events is not None and "event" in entry:
+            events = single_event(events, entry["event"])
         inputs = dict(zip(entry["names"], labels.label_from(entry["inputs"]), strict=True))
         request = Request(content["times"][start:][:size], inputs, events)
         if entry["outputs"] is not None:

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import pymc_metamix as pmm
-from pymc_metamix.kriging.training_set import DENSE_TIMES
+from pymc_metamix.kriging.learning.training_set import DENSE_TIMES
 from tests.emulator.made import DENSE, PULSE_BOX, cut_off, cut_off_fit, lagged, pulses
 
 NEW = pmm.design(PULSE_BOX, 128, method="sobol", random_seed=0).to_numpy()

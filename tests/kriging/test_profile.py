@@ -5,10 +5,10 @@ from scipy.stats import multivariate_normal
 
 from pymc_metamix.kriging.block import Hyperparameters, Table, condition, trend_span
 from pymc_metamix.kriging.kernels import KERNELS
+from pymc_metamix.kriging.learning.training import retrain
+from pymc_metamix.kriging.learning.training_set import distinct_runs
 from pymc_metamix.kriging.profile import SHEAR_PRIOR, Profile, maximise
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training import retrain
-from pymc_metamix.kriging.training_set import distinct_runs
 from tests.kriging.dense import Dense, differences, kernel
 
 X = np.random.default_rng(0).standard_normal((30, 3))

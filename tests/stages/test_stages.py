@@ -103,11 +103,11 @@ def test_stages_have_the_batch_size_and_build_no_graph(monkeypatch):
     monkeypatch.setattr(graphs, "_prepared", type(graphs._prepared)())
     monkeypatch.setattr(graphs, "_batch", lambda *args: built.append(1) or original(*args))
     monkeypatch.setattr(pytensor, "function", None)
-    fit, _ = theoph(batch=5, tolerance=0.02)
+    fit, _ = theoph(batch=5, tolerance=0.002)
     sizes = np.bincount(fit.emulator.stage)
     assert len(sizes) > 3
     assert set(sizes[1:]) == {5}
-    assert fit.emulation_error.max() <= 0.02
+    assert fit.emulation_error.max() <= 0.002
     assert built == [1]
 
 

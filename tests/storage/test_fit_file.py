@@ -331,12 +331,12 @@ def test_a_run_that_does_not_fit_its_times_is_refused(tmp_path):
         pmm.Fit.load(rewritten(tmp_path / "fit.zip", beyond, FORMAT_2))
 
 
-def test_an_emulator_for_each_subject_is_not_taken_for_one_for_all(tmp_path):
+def test_one_emulator_for_all_is_not_taken_for_one_for_each_subject(tmp_path):
     def local(document):
         assert document["content"]["study"]["local"] is False
         document["content"]["study"]["local"] = True
 
-    with pytest.raises(pmm.StorageError, match="an emulator for each subject"):
+    with pytest.raises(pmm.StorageError, match="do not fit its subjects"):
         pmm.Fit.load(rewritten(tmp_path / "fit.zip", local, FORMAT_2))
 
 

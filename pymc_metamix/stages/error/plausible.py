@@ -16,7 +16,7 @@ from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.block import Block
-from pymc_metamix.kriging.candidates import has_noise
+from pymc_metamix.kriging.learning.candidates import has_noise
 from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
 from pymc_metamix.stages.error.held_out import LEFT_OUT_ALONE, Curves, error_shapes

@@ -11,9 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
-from pymc_metamix.kriging.alignment import learn_clock, refine_clock
 from pymc_metamix.kriging.block import Block, Hyperparameters
-from pymc_metamix.kriging.candidates import (
+from pymc_metamix.kriging.clock import STENCIL, Clock
+from pymc_metamix.kriging.kernels import KERNELS
+from pymc_metamix.kriging.learning.alignment import learn_clock, refine_clock
+from pymc_metamix.kriging.learning.candidates import (
     Candidate,
     block_of,
     fitted,
@@ -22,11 +24,9 @@ from pymc_metamix.kriging.candidates import (
     spaced,
     weighted_errors,
 )
-from pymc_metamix.kriging.clock import STENCIL, Clock
-from pymc_metamix.kriging.kernels import KERNELS
+from pymc_metamix.kriging.learning.training_set import Runs
 from pymc_metamix.kriging.profile import least_nugget
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.training_set import Runs
 from pymc_metamix.threads import one_blas_thread
 
 # Where asinh turns from linear to logarithmic, as fractions of a typical curve's peak.

@@ -10,9 +10,9 @@ from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.block import Hyperparameters
 from pymc_metamix.kriging.clock import RATES, Clock, time_origin
 from pymc_metamix.kriging.kernels import correlation
+from pymc_metamix.kriging.learning.tabulation import probes
+from pymc_metamix.kriging.learning.training_set import Runs
 from pymc_metamix.kriging.profile import whitening
-from pymc_metamix.kriging.tabulation import probes
-from pymc_metamix.kriging.training_set import Runs
 from pymc_metamix.kriging.transforms import squared_stretch, to_latent
 from pymc_metamix.kriging.trends import basis, trend_size
 from pymc_metamix.progress import tick
@@ -210,8 +210,8 @@ def refine_clock(runs: Runs, hyper: Hyperparameters, columns: Integers) -> Clock
 def _delays(runs: Runs, still: Clock) -> list[Clock]:
     """A clock for each input that could be a time within the curves."""
     span, clocks = runs.times[-1] - still.origin, []
-    with np.errstate(over="ignore"):
-        natural = np.median([runs.x, np.exp(runs.x)], axis=1) * (np.ptp(runs.x, axis=0) > 0)
+    middle = np.median(runs.x, axis=0)
+    natural = [middle, np.exp(np.minimum(middle, 100.0))] * (np.ptp(runs.x, axis=0) > 0)[None]
     for unit in UNITS:
         share = unit * natural / span
         for where in np.argwhere((share > SHORTEST) & (share < LONGEST_DELAY)):

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.block import Block, Hyperparameters, Table, condition, trend_span
+from pymc_metamix.kriging.learning.tabulation import probes, table
+from pymc_metamix.kriging.learning.training_set import Runs
 from pymc_metamix.kriging.profile import Profile, least_nugget, maximise, maximise_nugget
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.tabulation import probes, table
-from pymc_metamix.kriging.training_set import Runs
 from pymc_metamix.kriging.transforms import squared_stretch, to_latent
 from pymc_metamix.progress import tick
 

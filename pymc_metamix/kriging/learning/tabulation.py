@@ -5,7 +5,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.block import Hyperparameters, Table
 from pymc_metamix.kriging.clock import STENCIL, Clock, Grid, lagrange
-from pymc_metamix.kriging.training_set import SMOOTHER, Runs
+from pymc_metamix.kriging.learning.training_set import SMOOTHER, Runs
 from pymc_metamix.kriging.transforms import squared_stretch, to_latent
 
 # A grid starts from intervals that hold equal shares of the times, and halves the worst of them

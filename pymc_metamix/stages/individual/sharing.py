@@ -10,13 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_metamix.kriging.block import Hyperparameters
-from pymc_metamix.kriging.training import train_shared
+from pymc_metamix.kriging.learning.training import train_shared
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.pool import LENGTHS_GROWTH, Pool
 
 # The likelihood is that of so many of the emulators; more would only take longer.
 PEERS = 10
-# With this many runs for each coefficient of its trend, an emulator has met with something that the
+# With this many runs of its own for each coefficient of its trend, an emulator has met with something that the
 # others have not, such as a kink, and can choose for itself.
 ALONE = 10
 
@@ -31,7 +31,7 @@ class Sharing:
     ) -> None:
         """All the pools, whether they share or not."""
         most = ALONE * (len(pools[0].inputs) + 1)
-        sharing = [g for g, pool in enumerate(pools) if pool.minor and len(pool.x) < most]
+        sharing = [g for g, pool in enumerate(pools) if pool.minor and len(pool.runs) < most]
         n = sum(len(pool.x) for pool in pools if pool.minor)
         search = bool(sharing) and n >= LENGTHS_GROWTH * self._fitted_on
         if search:
@@ -46,7 +46,7 @@ class Sharing:
                 )
             self._fitted_on = n
         for pool, cloud in zip(pools, clouds, strict=True):
-            if pool.minor and len(pool.x) < most:
+            if pool.minor and len(pool.runs) < most:
                 pool.train(cloud, resolution, shared=self._hyper, anew=search)
             else:
                 pool.train(cloud, resolution)

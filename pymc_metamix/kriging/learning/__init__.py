@@ -1,0 +1,4 @@
+"""From runs to a trained kriging: its kernel, transform, metric and clock.
+
+Start at `training.py`.
+"""

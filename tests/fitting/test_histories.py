@@ -1,0 +1,117 @@
+"""Subjects with a dosing history each share what they can, and only that."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import pymc_metamix as pmm
+from tests import quadrature
+from tests.fitting.small import Recorded
+
+SUBJECTS = 24
+GRID = np.linspace(-3.5, 0.5, 801)
+
+
+def added(t, k, events):
+    lag = t[:, None] - events["t"].to_numpy()
+    return (events["amount"].to_numpy() * np.exp(-k * np.abs(lag)) * (lag >= 0)).sum(axis=1)
+
+
+def saturated(t, k, events):
+    y = added(t, k, events)
+    return y / (1.0 + 0.02 * y)
+
+
+def added_but_for_one(t, k, events):
+    """Only a history that is neither the longest nor the strongest is an exception."""
+    return added(t, k, events) * (1.2 if len(events) == 2 and k < 0.4 else 1.0)
+
+
+def refuses_single_doses(t, k, events):
+    if len(events) == 1:
+        raise ValueError("a course has two doses or more")
+    return added(t, k, events)
+
+
+@cache
+def study(simulator):
+    rng = np.random.default_rng(3)
+    events, rows, curves = [], [], []
+    for i in range(SUBJECTS):
+        count = 2 if i == 5 else rng.integers(3, 6)
+        doses = {
+            "t": np.sort(rng.uniform(0, 12, count)).round(1),
+            "amount": rng.uniform(4, 12, count),
+        }
+        own, t = pd.DataFrame(doses), np.sort(rng.uniform(6, 20, 5)).round(2)
+        y = simulator(t, rng.lognormal(-1.6, 0.3), own) + 0.3 * rng.standard_normal(5)
+        events.append(own.assign(id=i))
+        rows.append(pd.DataFrame({"id": i, "t": t, "y": y}))
+        curves.append([((simulator(t, k, own) - y) ** 2).sum() for k in np.exp(GRID)])
+    squares = np.transpose(curves)
+
+    def loglik(mu, omega, sigma):
+        fit = -0.5 * squares / sigma**2 - 5 * np.log(sigma * np.sqrt(2 * np.pi))
+        return quadrature.integrate(fit + norm.logpdf(GRID, mu, omega)[:, None], GRID)
+
+    exact = quadrature.maximise(loglik, {"mu[k]": -1.6, "omega[k]": 0.3, "sigma": 0.3})
+    options = {"subject": "id", "time": "t", "observed": "y", "parameters": {"k": 0.4}}
+    tables = {"data": pd.concat(rows, ignore_index=True), "events": pd.concat(events)}
+    return options | tables | {"random_seed": 1, "progressbar": False}, exact
+
+
+def fitted(simulator, **changes):
+    (options, exact), recorded = study(simulator), Recorded(simulator)
+    fit = pmm.fit(recorded, **options | changes)
+    quadrature.assert_agrees(fit, *exact, within=0.15)
+    assert fit.runs == len(recorded.calls)
+    return fit, [len(call["events"]) for call in recorded.calls]
+
+
+def test_doses_that_add_up_take_a_few_runs_and_a_check_of_each_history():
+    fit, doses = fitted(added)
+    assert fit.runs <= SUBJECTS + 30
+    assert sum(count > 1 for count in doses) >= SUBJECTS
+
+
+@pytest.mark.parametrize("simulator", [saturated, refuses_single_doses])
+def test_other_doses_are_tried_once_and_then_share_only_a_kernel(simulator):
+    fit, doses = fitted(simulator)
+    assert doses.count(1) == 1
+    assert fit.runs <= 10 * SUBJECTS
+
+
+def test_one_history_that_does_not_add_up_is_found_out():
+    fit, doses = fitted(added_but_for_one, parameters={"k": 0.25})
+    assert doses.count(1) > 1
+    emulator, events = fit.emulator[5], study(added_but_for_one)[0]["events"].query("id == 5")
+    expected = [added_but_for_one(emulator.times, k, events) for k in np.exp(emulator.x[:, 0])]
+    np.testing.assert_allclose(emulator.y, expected, rtol=1e-12)
+
+
+def test_single_doses_can_be_forbidden():
+    assert 1 not in fitted(added, extra_times=False)[1]
+
+
+def test_runs_of_single_doses_are_saved_and_resumed(tmp_path):
+    first, _ = fitted(added)
+    first.save(tmp_path / "fit.zip")
+    second, _ = fitted(added, resume=pmm.Fit.load(tmp_path / "fit.zip"), random_seed=2)
+    assert second.runs <= 12
+    assert len(second.emulator[0].x) >= len(first.emulator[0].x)
+
+
+def test_a_cache_replays_them(tmp_path):
+    options = study(added)[0] | {"cache": tmp_path / "runs.sqlite"}
+    first, again = (pmm.fit(added, **options) for _ in range(2))
+    assert again.runs == 1
+    pd.testing.assert_frame_equal(again.estimates, first.estimates)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_metamix.MetamixWarning")
+@pytest.mark.parametrize("most", [4 * SUBJECTS, 5 * SUBJECTS])
+def test_max_runs_holds_the_checks_too(most):
+    assert pmm.fit(added, **study(added)[0], max_runs=most, tolerance=1e-9).runs <= most
