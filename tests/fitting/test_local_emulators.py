@@ -50,6 +50,12 @@ def exact():
     return quadrature.maximise(loglik, start)
 
 
+def assert_matches(fit):
+    """As the benchmarks define it."""
+    quadrature.assert_agrees(fit, exact()[0], within=0.25)
+    assert abs(fit.loglik - exact()[1]) < 0.5
+
+
 @pytest.fixture(scope="module")
 def local():
     notes = []
@@ -60,7 +66,7 @@ def local():
 
 def test_it_matches_in_runs_that_are_linear_in_the_subjects(local):
     fit, notes = local
-    quadrature.assert_agrees(fit, *exact(), within=0.25)
+    assert_matches(fit)
     assert len(set(map(id, fit.emulator.values()))) == SUBJECTS
     assert fit.runs <= SHARED_BUDGET + LOCAL_BUDGET
     assert any("an emulator for each subject" in note for note in notes if note)
@@ -70,9 +76,11 @@ def test_it_is_saved_whole_and_resumed_without_repeating_a_run(local, tmp_path):
     fit, recorded = local[0], Recorded(rippled)
     fit.save(tmp_path / "fit.zip")
     loaded = pmm.Fit.load(tmp_path / "fit.zip")
-    pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
+    for label, emulator in fit.emulator.items():
+        x = emulator.x + 0.001
+        np.testing.assert_allclose(loaded.emulator[label].predict(x), emulator.predict(x))
     again = pmm.fit(recorded, **study() | {"random_seed": 2}, resume=loaded)
-    quadrature.assert_agrees(again, *exact(), within=0.25)
+    assert_matches(again)
     assert again.runs <= 5 * SUBJECTS
     assert len(again._study.runs) >= len(fit._study.runs) >= fit.runs - 6
 

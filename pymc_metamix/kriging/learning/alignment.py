@@ -211,7 +211,7 @@ def _delays(runs: Runs, still: Clock) -> list[Clock]:
     """A clock for each input that could be a time within the curves."""
     span, clocks = runs.times[-1] - still.origin, []
     middle = np.median(runs.x, axis=0)
-    natural = [middle, np.exp(np.minimum(middle, 100.0))] * (np.ptp(runs.x, axis=0) > 0)[None]
+    natural = np.array([middle, np.exp(np.minimum(middle, 100.0))]) * (np.ptp(runs.x, axis=0) > 0)
     for unit in UNITS:
         share = unit * natural / span
         for where in np.argwhere((share > SHORTEST) & (share < LONGEST_DELAY)):

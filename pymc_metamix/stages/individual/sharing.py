@@ -16,8 +16,8 @@ from pymc_metamix.stages.pool import LENGTHS_GROWTH, Pool
 
 # The likelihood is that of so many of the emulators; more would only take longer.
 PEERS = 10
-# With this many runs of its own for each coefficient of its trend, an emulator has met with something that the
-# others have not, such as a kink, and can choose for itself.
+# With this many runs of its own for each coefficient of its trend, an emulator has met something
+# that the others have not, such as a kink, and can choose for itself.
 ALONE = 10
 
 

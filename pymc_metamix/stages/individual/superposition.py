@@ -39,7 +39,7 @@ def _doses(space: InputSpace) -> pd.DataFrame:
 
     The amount is the positive column without which the events are of the fewest kinds.
     """
-    frames = [setting.events for setting in space.settings]
+    frames = [setting.events for setting in space.settings if setting.events is not None]
     table = pd.concat([each.reset_index(drop=True) for each in frames], keys=range(len(frames)))
     setting, row = (table.index.get_level_values(level).to_numpy() for level in (0, 1))
     name = space.study.dataset.columns.time
@@ -51,7 +51,9 @@ def _doses(space: InputSpace) -> pd.DataFrame:
         rest = [pd.factorize(table[other].astype(str))[0] for other in table if other != column]
         kind = pd.MultiIndex.from_arrays([constants[setting], *rest]).factorize()[0]
         amount = 1.0 if column is None else table[column].to_numpy(float)
-        return pd.DataFrame(dict(setting=setting, row=row, time=time, amount=amount, kind=kind))
+        return pd.DataFrame(
+            {"setting": setting, "row": row, "time": time, "amount": amount, "kind": kind}
+        )
 
     amounts = [c for c in table.select_dtypes("number") if (table[c].fillna(0) > 0).all()]
     return min(map(with_amount, [None, *amounts]), key=lambda doses: doses["kind"].max())
@@ -123,9 +125,9 @@ class Superposition:
                 setting.times, space.scales | setting.constants, setting.events
             ).setting
             for run, stage in zip(runs, stages, strict=True):
-                if run.request.setting == wanted and self._is_whole(run):
-                    if (x := space.point(setting, run.request.inputs)) is not None:
-                        found[x.tobytes()][k] = run, stage
+                usable = run.request.setting == wanted and self._is_whole(run)
+                if usable and (x := space.point(setting, run.request.inputs)) is not None:
+                    found[x.tobytes()][k] = run, stage
         before, known = len(self.runs), {x.tobytes() for x, _ in self._sums}
         for key, by_kind in found.items():
             if len(by_kind) == len(self._kinds) and key not in known:
@@ -164,8 +166,8 @@ class Superposition:
             return
         x, sums = np.array([x for x, _ in self._sums]), []
         for g, (pool, cloud) in enumerate(zip(pools, clouds, strict=True)):
-            real = {run.request.key for run in pool.runs if run.values is not None}
-            if cloud and not any(each[g].request.key in real for _, each in self._sums):
+            keys = {run.request.key for run in pool.runs if run.values is not None}
+            if cloud and not any(each[g].request.key in keys for _, each in self._sums):
                 sums.append(self._sums[cloud.distance(x).argmin()][1][g])
         made = self._runner.run([run.request for run in sums])
         self.runs += [(run, stage) for run in made]
