@@ -206,7 +206,7 @@ class Fitting:
 
         if plan.extra_times and not plan.runs and plan.recipe.learns and space.is_shared:
             design.extra = ExtraTimes(self.runner, design.budget, self._resolution(starts.values))
-        elif plan.extra_times and not plan.runs and all(pool.minor for pool in pools):
+        elif plan.extra_times and not plan.runs and any(pool.minor for pool in pools):
             noise = self._resolution(starts.values)
             design.linear = Superposition(space, self.runner, design.budget, noise)
 

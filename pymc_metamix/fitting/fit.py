@@ -87,7 +87,8 @@ def fit(
         errors. A number: a single design of that size inside the parameters' bounds.
     max_runs
         The most that the design may hold, counting a resumed fit's runs. By default 100 for each
-        input of each emulator, and at least 200.
+        input of each emulator, and at least 200; if that is not enough, the design may go on
+        with an emulator for each subject, and 10 (inputs + 1) more runs for each.
     batch
         Runs in each stage after the first. By default it follows the distance to the tolerance.
     kriging
@@ -103,7 +104,7 @@ def fit(
         Where runs execute, the file that keeps them, and the seconds that one may take.
     extra_times
         Whether a staged design may ask the simulator for more times than were observed, and later
-        ones. It first checks that they change no value and cost little.
+        ones, and for the response to a single row of `events`. It checks that they change no value.
     """
     checked = read_parameters(parameters)
     covariates = [column for parameter in checked.values() for column in parameter.covariates]

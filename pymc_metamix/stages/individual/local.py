@@ -68,7 +68,7 @@ class WayOut:
             local_budget(d) * subjects,
         )
         self._open = subjects <= MAX_EMULATORS and design.pools[0].recipe.learns
-        self._open &= not all(pool.minor for pool in design.pools)
+        self._open &= design.linear is None and not all(pool.minor for pool in design.pools)
 
     def __call__(
         self, excess: float, estimation: Estimation, noise: Resolution | None
