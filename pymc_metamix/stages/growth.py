@@ -239,19 +239,26 @@ class Growth:
         saem, sites = self.estimation.saem, self.estimation.sites
         saem.trajectory.present_stage = self.design.stage
         # Covariances need the emulator as it is.
-        tame = None if sites.joint else _tamed(new, clouds, self.design.trusted)
+        tested = self.design.stage > 0 or self._rebuild is None
+        tame = None if sites.joint else _tamed(new, clouds, self.design.trusted, tested)
         sites.install(self._bundle, new, tame)
         if self._rebuild is not None:
             saem.doubt = self._doubt = Doubt(saem, sites, clouds, self._tests, self._resolution())
 
 
-def _tamed(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats) -> Floats:
+def _tamed(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats, unsure: bool) -> Floats:
     """The packed bank, flat outside `region`, and as unsure everywhere as it is where the subjects
-    lie. A variance that grew with the distance from the runs would draw ill-fitting ones away."""
+    lie. A variance that grew with the distance from the runs would draw ill-fitting ones away.
+
+    A first emulator is not `unsure` at all. Its large variance would stand in for a part of the
+    noise, which would fall towards zero and not come back.
+    """
     blocks = []
     for block in bundle.bank.blocks:
         cloud = clouds[bundle.emulator_of(block.columns[0])]
         blocks.append(block.levelled(cloud.points, cloud.mass) if cloud else block)
+    blocks = [
+ replace(block, variance=0.0 * block.variance) if not unsure and block.columns[0] < bundle.first_ending else block for block in blocks]
     return pack(Bank(blocks), region=region)
 
 

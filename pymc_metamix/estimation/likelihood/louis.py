@@ -23,8 +23,8 @@ DIFFERENCE = 0.2
 # paid for, they serve the directions beyond the second share too.
 HIDDEN, ALSO_HIDDEN = 0.95, 0.8
 # That is with this many subjects. The errors of fewer do not average out, and two replicates cannot
-# be relied on to show them, so the odds of that share fall with the root of their number.
-MANY = 200
+# be relied on to show them, so the odds of that share fall with their number.
+MANY = 30
 
 # E[H] off the diagonal, for each unit: by term, replicate and pair of entries.
 Mixed = dict[tuple[str, int, int, int], Floats]
@@ -56,7 +56,7 @@ class Assessment:
         root = vectors / np.sqrt(np.abs(values) + 1e-9)
         shares, turn = np.linalg.eigh(root.T @ (self.missing / size / size[:, None]) @ root)
         directions = (root @ turn).T
-        odds = HIDDEN / (1.0 - HIDDEN) * min(1.0, self.information_errors.shape[1] / MANY) ** 0.5
+        odds = HIDDEN / (1.0 - HIDDEN) * min(1.0, self.information_errors.shape[1] / MANY)
         if not (shares + self.information_noise(directions / size) > odds / (1.0 + odds)).any():
             return np.zeros(len(size), dtype=bool)
         parts = np.abs(directions[shares > min(ALSO_HIDDEN, shares[-1] - 1e-9)])
