@@ -28,6 +28,9 @@ from pymc_metamix.threads import users_blas_threads
 # Margins around the runs' box, in the inputs' reach. SAEM stops for new runs when the subjects'
 # median passes the first, and nothing of an emulator is believed beyond the second.
 COVERED, TRUSTED = 0.15, 1.0
+# Of SAEM in a stage, until Newton's steps can take over. With fewer, the population stays as wide as
+# a poorer emulator made it, and runs go where no subject is.
+STAGE_ITERATIONS = 14
 
 
 @dataclass(eq=False)
@@ -173,7 +176,7 @@ class Growth:
             if not last:
                 schedule = Schedule(None, 2, fresh, longest=48, rough=True)
                 if settled:
-                    schedule = Schedule(0 if near else 4, 2, anneal=False, rough=True)
+                    schedule = Schedule(0 if near else STAGE_ITERATIONS, 2, anneal=False, rough=True)
                 settled = estimation.saem.run(schedule, None if near else self._has_left)
                 fresh &= not settled
                 # An emulator that no run has tested cannot be the last, whatever its error.
