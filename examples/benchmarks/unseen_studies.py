@@ -109,7 +109,9 @@ def relapse():
 
     rng, t, tables = np.random.default_rng(0), np.arange(0, 71, 3.5), []
     typical = dict(size=120, growth=0.09, kill=0.012, resistance=0.08)
-    for i, own in _subjects(rng, typical, dict(size=0.25, growth=0.2, kill=0.3, resistance=0.4), 36):
+    for i, own in _subjects(
+        rng, typical, dict(size=0.25, growth=0.2, kill=0.3, resistance=0.4), 36
+    ):
         dose = (0.0, 15.0, 30.0)[i % 3]
         y = volume(t, dose=dose, **own) * rng.lognormal(0, 0.15, len(t))
         tables.append(pd.DataFrame(dict(id=i, t=t, dose=dose, y=y)))
