@@ -158,12 +158,12 @@ def solve(arguments, seed=0, size=None):
     theta, logged = theta + move, np.arange(len(theta)) >= study.omega[0]
     pairs = np.where(logged, [np.exp(theta), np.exp(theta) * se], [theta, se]).T
     return {
-        "loglik": round(likelihood(theta), 3),
+        "loglik": round(float(likelihood(theta)), 3),
         "estimates": {
             label: [float(f"{x:.6g}") for x in pair]
             for label, pair in zip(study.labels, pairs, strict=True)
         },
-        "last_move": round(np.abs(move / se).max(), 3),
+        "last_move": round(float(np.abs(move / se).max()), 3),
         "effective_points": round(min(points)),
         "data": fingerprint(arguments),
     }
