@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pymc_metamix as pmm
-from examples.benchmarks.field_studies import simulated
+from examples.benchmarks.study_tools import simulated
 from examples.benchmarks.paper_problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
 
 
