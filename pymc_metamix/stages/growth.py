@@ -176,7 +176,9 @@ class Growth:
             if not last:
                 schedule = Schedule(None, 2, fresh, longest=48, rough=True)
                 if settled:
-                    schedule = Schedule(0 if near else STAGE_ITERATIONS, 2, anneal=False, rough=True)
+                    schedule = Schedule(
+                        0 if near else STAGE_ITERATIONS, 2, anneal=False, rough=True
+                    )
                 settled = estimation.saem.run(schedule, None if near else self._has_left)
                 fresh &= not settled
                 # An emulator that no run has tested cannot be the last, whatever its error.
@@ -261,7 +263,11 @@ def _tamed(bundle: Bundle, clouds: Sequence[Cloud | None], region: Floats, unsur
         cloud = clouds[bundle.emulator_of(block.columns[0])]
         blocks.append(block.levelled(cloud.points, cloud.mass) if cloud else block)
     blocks = [
- replace(block, variance=0.0 * block.variance) if not unsure and block.columns[0] < bundle.first_ending else block for block in blocks]
+        replace(block, variance=0.0 * block.variance)
+        if not unsure and block.columns[0] < bundle.first_ending
+        else block
+        for block in blocks
+    ]
     return pack(Bank(blocks), region=region)
 
 

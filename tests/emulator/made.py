@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pymc_metamix as pmm
-from examples.benchmarks.study_tools import simulated
 from examples.benchmarks.paper_problems import FIRST_ORDER_BOX, TIMES, first_order_of_logs
+from examples.benchmarks.study_tools import simulated
 
 
 def curves(x, times=TIMES):

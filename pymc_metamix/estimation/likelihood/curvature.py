@@ -9,6 +9,8 @@ from pymc_metamix.estimation.likelihood.louis import Assessment
 
 # On a logarithmic scale, a standard error beyond this spans four orders of magnitude.
 LARGEST_TRANSFORMED_SE = 2.5
+# A combination with less than this share of its entries' information counts as having none.
+LEAST_ON_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Curvature:
     covariance: Floats  # (p, p), with the flat entries and the ridges held fixed
     unsure: bool  # a larger sample might find information where this one found none
     at_maximum: bool  # False where the likelihood curves upwards
+    open_distance: float  # the least distance to the maximum along what is held fixed
     step: Floats  # (p,) Newton's
     distance: float  # its size in standard errors
     step_noise: float  # its Monte Carlo error, likewise
@@ -51,6 +54,12 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
     weak = se > largest_se
     judged = np.vstack([root, covariance[(se > 0) & ~weak] / se[(se > 0) & ~weak, None]])
     noise = np.einsum("ka,ab,kb->k", judged, assessment.score_noise, judged)
+    held = np.vstack([directions[level], np.eye(p)[flat]])
+    slope_noise = np.sqrt(np.einsum("ka,ab,kb->k", held, assessment.score_noise, held))
+    slope = np.abs(held @ assessment.score) - margin * slope_noise
+    # The most information that could have been taken for none.
+    most = np.append(np.full(level.sum(), LEAST_ON_RIDGE), largest_se[flat] ** -2.0)
+    most += 2.0 * margin * assessment.information_noise(held) + 1e-300
     return Curvature(
         flat=flat,
         ridges=directions[level | (values < 0)],
@@ -59,9 +68,10 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
         covariance=covariance,
         unsure=bool(
             (flat & (diagonal > largest_se**-2.0)).any()
-            or (assessment.information_noise(directions[level]) > 1e-4).any()
+            or (assessment.information_noise(directions[level]) > LEAST_ON_RIDGE).any()
         ),
         at_maximum=bool((values[~level] > 0).all()),
+        open_distance=float((slope / np.sqrt(most)).max(initial=0.0)),
         step=step,
         distance=float(np.abs(judged @ assessment.score).max(initial=0.0)),
         step_noise=float(np.sqrt(noise.max(initial=0.0))),

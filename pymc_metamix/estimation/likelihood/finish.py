@@ -61,7 +61,7 @@ class Finish:
         curvature = self.curvature
         return (
             curvature.at_maximum
-            and self.distance <= LARGEST_DISTANCE
+            and max(self.distance, curvature.open_distance) <= LARGEST_DISTANCE
             and curvature.step_noise <= LARGEST_NOISE
             and curvature.se_noise <= LARGEST_NOISE
         )
@@ -144,9 +144,7 @@ def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:
     plain = assess(surface, saem.steps, mixed)
     if surface.joint or not (hidden := plain.hidden).any():
         return surface, plain
-    moving = replace(
-        surface, transport=Transport(saem.density, surface.theta, mixture.peak, hidden)
-    )
+    moving = replace(surface, transport=Transport(saem, surface.theta, mixture.peak, hidden))
     moved = assess(moving, saem.steps, mixed)
     left = moved.missing.diagonal()[hidden] / (plain.missing.diagonal()[hidden] + 1e-300)
     return (moving, moved) if left.mean() < 1.0 else (surface, plain)

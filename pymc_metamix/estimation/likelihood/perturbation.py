@@ -20,7 +20,7 @@ class ScoreProbe:
         self._surface = surface = Surface.drawn(saem, finish.mixture, 1, size)
         if finish.hidden.any():
             peak = finish.mixture.peak
-            surface.transport = Transport(saem.density, saem.theta, peak, finish.hidden)
+            surface.transport = Transport(saem, saem.theta, peak, finish.hidden)
         self._steps = saem.steps.copy()
         self._changes = [0.0 * self._steps, *np.diag(self._steps)]
         effects = np.array([surface.term("effects", 0, change) for change in self._changes])

@@ -13,12 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
-from pymc_metamix.estimation.iterations.laplace import Stencil
+from pymc_metamix.estimation.iterations.driver import Saem
+from pymc_metamix.estimation.iterations.laplace import Parabola, Stencil
 from pymc_metamix.estimation.iterations.proposals import Gaussians, apply
 from pymc_metamix.estimation.model.density import Density
 
 # Relative to the peak's own. A flatter parabola would send its summit far beyond the sample.
 LEAST_BEND = 0.25
+# In `Saem.steps`: the length of a difference that is to be well above a solver's noise.
+RATE_STEP = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +40,9 @@ class Affine:
 
 
 class Transport:
-    def __init__(self, density: Density, theta: Floats, peak: Gaussians, entries: Flags) -> None:
+    def __init__(self, saem: Saem, theta: Floats, peak: Gaussians, entries: Flags) -> None:
         """Only a change in `entries` of theta moves the sample."""
+        density = saem.density
         self.entries, self._theta, self._peak = entries, theta, peak
         self._stencil = Stencil(density, peak.mean[None], peak.factor[None], theta)
         self._here = self._stencil.parabola(theta)
@@ -49,6 +53,23 @@ class Transport:
         self._whitener = np.linalg.inv(root) @ peak.whitener
         self._log_volume = np.linalg.slogdet(root)[1]
         self._maps: dict[bytes, Affine] = {}
+        shared = np.flatnonzero(entries & saem.shared).tolist()
+        self._rates = {k: self._rate(density, k, RATE_STEP * saem.steps[k]) for k in shared}
+
+    def _rate(self, density: Density, k: int, length: float) -> list[Floats]:
+        """The derivatives of the map's image and matrix in a parameter of the curves.
+
+        That turns the curves' slopes too, which a stencil holds fixed, so it takes a new one. And
+        the sample then moves in a straight line, as its predictions do: a bend would be noise.
+        """
+        peak, change = self._peak, length * np.eye(len(self._theta))[k]
+        theta = self._theta + change
+        shift = (self._follow(self._stencil.parabola(theta)).image - self._summit)[None]
+        there = Stencil(density, peak.mean + shift, peak.factor[None], theta).parabola(theta)
+        slope = there.slope + apply(there.bend[0] @ peak.whitener, shift)
+        move = self._follow(Parabola(there.height, slope, there.bend))
+        unit = np.eye(peak.mean.shape[1])
+        return [(move.image - self._summit) / length, np.tril(move.matrix - unit) / length]
 
     def at(self, change: Floats) -> Affine | None:
         """The map for a change in theta, or None if it moves nothing."""
@@ -60,7 +81,21 @@ class Transport:
         return self._maps[key]
 
     def _map(self, change: Floats) -> Affine:
-        peak, here, there = self._peak, self._here, self._stencil.parabola(self._theta + change)
+        others = change.copy()
+        others[list(self._rates)] = 0.0
+        move = self._follow(
+            self._stencil.parabola(self._theta + others) if others.any() else self._here
+        )
+        if not self._rates:
+            return move
+        shift, turn = (sum(change[k] * rate[j] for k, rate in self._rates.items()) for j in (0, 1))
+        growth = np.einsum("naa->na", turn)
+        matrix = np.tril(turn, -1) + np.exp(growth)[..., None] * np.eye(growth.shape[1])
+        log_jacobian = move.log_jacobian + growth.sum(axis=1)
+        return Affine(move.origin, matrix @ move.matrix, move.image + shift, log_jacobian)
+
+    def _follow(self, there: Parabola) -> Affine:
+        peak, here = self._peak, self._here
         # A subject whose peak borders on the impossible stays where it is.
         moves = (np.isfinite(here.height) & np.isfinite(there.height))[0, :, None]
         slope = np.where(moves, there.slope[0], here.slope[0])

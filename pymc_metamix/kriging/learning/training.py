@@ -45,6 +45,8 @@ KERNEL_GAIN = 1.5
 TURN_GAIN, CLOCK_GAIN = 0.85, 0.7
 # No metric is sought with, or without, a clock whose error is this many times the other's.
 HOPELESS = 3.0
+# An error of this share of the noise leaves a clock too few runs to save.
+ACCURATE = 0.015
 # Lengths in the design's standard deviations: those of the kernel that first judges clocks, and the
 # longest start, since an input that has dropped out of a kernel has no gradient to come back by.
 JUDGE_LENGTH, LONGEST_START = 4.0, 20.0
@@ -108,17 +110,22 @@ def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparame
         hyper = replace(start, clock=clock, axes=None, lengths=lengths)
         return refitted(runs, recipe, hyper, columns, len(runs.x))
 
-    candidates = [fit(None)]
-    if runs.traces is not None and candidates[0].error > 0 and len(columns) >= STENCIL:
+    plain = fit(None)
+    # On a clock that has served, a metric is sought first; the other may then be hopeless.
+    candidates = [] if start.clock else [_turned(runs, recipe, plain)]
+    enough = bool(candidates) and candidates[0].error < ACCURATE
+    if runs.traces is not None and not enough and len(columns) >= STENCIL:
         judge = replace(
             start, kernel="matern52", lengths=JUDGE_LENGTH * runs.spread, axes=None, nugget=1e-5
         )
         clocks = [learn_clock(runs, judge, columns)]
         clocks += [] if start.clock is None else [refine_clock(runs, start, columns)]
-        candidates.append(min(map(fit, clocks), key=_error))
-    least = min(map(_error, candidates))
-    turned = [_turned(runs, recipe, c) for c in candidates if _error(c) <= HOPELESS * least]
-    best = min(turned, key=_error).hyper
+        clocked = min(map(fit, clocks), key=_error)
+        if _error(clocked) <= HOPELESS * _error(plain):
+            candidates.append(_turned(runs, recipe, clocked))
+    if start.clock and (not candidates or _error(plain) <= HOPELESS * _error(candidates[0])):
+        candidates.append(_turned(runs, recipe, plain))
+    best = min(candidates, key=_error).hyper
     if best.clock is not None:
         best = replace(best, clock=refine_clock(runs, best, columns))
     return _choose(runs, recipe, columns, best)
