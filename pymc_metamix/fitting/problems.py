@@ -8,7 +8,8 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, values_of
+from pymc_metamix.emulator.whole_curves import left_out
 from pymc_metamix.errors import (
     ConvergenceWarning,
     EmulatorWarning,
@@ -26,6 +27,8 @@ from pymc_metamix.stages.growth import Design
 
 # A subject presses on a bound when this share of its conditional distribution lies beyond it.
 PRESSING = 0.1
+# Ample runs of a smooth simulator leave far less than this share of its spread unexplained.
+UNLEARNT = 0.1
 # A curve has surely ended by a time that is this many standard deviations past its predicted end.
 ENDED = 3.0
 
@@ -100,15 +103,24 @@ def emulation_problem(
             "follow; tighten its solver's tolerances or smooth it, or use meta_model='exact'. "
             f"If it is smooth: {way_out}"
         )
-    elif ample and any(
-        b.hyper.kernel == "matern32" or np.ptp(b.points, axis=0).max() > 12 for b in blocks
-    ):
+    elif (
+        ample
+        and any(b.hyper.kernel == "matern32" or np.ptp(b.points, axis=0).max() > 12 for b in blocks)
+    ) or (ample and any(map(_has_learnt_little, emulators))):
         way_out = (
             "The simulator looks rough in its parameters (a jump, a kink, noise or an "
             "oscillation), which kriging follows slowly or not at all; consider "
             f"meta_model='exact'. If it is smooth: {way_out}"
         )
     return [Problem(EmulatorWarning, f"The emulator {size}, and {why}. {way_out}.", True)]
+
+
+def _has_learnt_little(emulator: Emulator) -> bool:
+    blocks = blocks_of(emulator)
+    return any(
+        np.nanstd(left_out(blocks[name], emulator.x, y)[0] - y) > UNLEARNT * np.nanstd(y)
+        for name, y in values_of(emulator).items()
+    )
 
 
 def pressing_problems(

@@ -151,7 +151,7 @@ def maximise(profile: Profile, starts: Sequence[Floats]) -> tuple[Floats, float]
         return value / n, gradient / n
 
     # Rounding blurs the likelihood of an ill-conditioned kernel, so tighter tolerances buy nothing.
-    options = {"gtol": 0.25 / n, "ftol": 0.003 / n, "maxfun": 60, "maxls": 6}
+    options = {"gtol": 0.25 / n, "ftol": 0.003 / n, "maxfun": 40, "maxls": 6}
     low, high = np.transpose(bounds)
     results = [
         minimize(

@@ -28,7 +28,7 @@ from pymc_metamix.threads import users_blas_threads
 # Margins around the runs' box, in the inputs' reach. SAEM stops for new runs when the subjects'
 # median passes the first, and nothing of an emulator is believed beyond the second.
 COVERED, TRUSTED = 0.15, 1.0
-# Of SAEM in a stage, until Newton's steps can take over. With fewer, the population stays as wide as
+# Of SAEM in a stage, until Newton takes over. With fewer, the population stays as wide as
 # a poorer emulator made it, and runs go where no subject is.
 STAGE_ITERATIONS = 14
 

@@ -24,7 +24,7 @@ def test_values_that_pass_as_good_are_good():
     fit = fitted("theoph_censored")
     study, cohort = fit._study, Cohort.observed(fit._study.study)
     draws = np.random.default_rng(0).standard_normal((100, 12, 3))
-    x = study.values["mu"] + 2 * study.values["omega"] * draws
+    x = study.values["mu"] + 2.5 * study.values["omega"] * draws
     found, truth = emulate_cohort(study, cohort, x), Curves(study, cohort, concentration).draws(x)
     error, passed = np.abs(found.values - truth) / study.values["sigma"], found.doubt
     passed = passed <= PREDICTION_DOUBT

@@ -82,7 +82,7 @@ def test_it_is_saved_whole_and_resumed_without_repeating_a_run(local, tmp_path):
     again = pmm.fit(recorded, **study() | {"random_seed": 2}, resume=loaded)
     assert_matches(again)
     assert again.runs <= 5 * SUBJECTS
-    assert len(again._study.runs) >= len(fit._study.runs) >= fit.runs - 6
+    assert len(again._study.runs) >= len(fit._study.runs) > SHARED_BUDGET
 
 
 def test_a_subjects_emulator_is_not_believed_about_others(local, tmp_path):

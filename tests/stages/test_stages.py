@@ -40,7 +40,8 @@ def test_a_loaded_fit_knows_its_simulator(tmp_path):
     pmm.fit(**arguments(simulator=Recorded())).save(tmp_path / "fit")
     loaded, same = pmm.Fit.load(tmp_path / "fit"), Recorded()
     resumed = pmm.fit(**arguments(simulator=same, resume=loaded))
-    assert resumed.runs == len(resumed.emulator.x) - len(loaded.emulator.x)
+    assert resumed.runs == len(same.calls)
+    assert not np.isclose(np.exp(loaded.emulator.x), [c["k"] for c in same.calls], 1e-12, 0).any()
     with pytest.raises(pmm.InputError, match="another simulator"):
         pmm.fit(**arguments(simulator=lambda t, k: 1.01 * decay(t, k), resume=loaded))
 

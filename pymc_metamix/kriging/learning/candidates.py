@@ -67,7 +67,7 @@ def refitted(
     noisy = recipe.nugget is None and has_noise(hyper.nugget, n_before)
     if not noisy:
         hyper = replace(hyper, nugget=max(recipe.nugget or 0.0, least_nugget(len(runs.x))))
-    return fitted(runs, recipe, hyper, columns, (1.0,), noisy)
+    return fitted(runs, recipe, hyper, columns, (1.0,), noisy, turning=True)
 
 
 def fitted(
@@ -77,8 +77,12 @@ def fitted(
     columns: Integers,
     factors: Sequence[float],
     noisy: bool,
+    turning: bool = False,
 ) -> Candidate:
-    """From `hyper`'s length-scales times each of `factors`; with a nugget if it is `noisy`."""
+    """From `hyper`'s length-scales times each of `factors`; with a nugget if it is `noisy`.
+
+    A metric keeps its axes unless it is `turning`, which takes several times as long.
+    """
     # Reading curves off a clock leaves small errors, which are noise to the kernel.
     noisy |= hyper.clock is not None and recipe.nugget is None
     spread = runs.spread
@@ -89,7 +93,8 @@ def fitted(
         # On the present metric's own axes, shortest first, the search is well conditioned.
         turn, inverse, _ = np.linalg.svd(spread[:, None] * hyper.metric)
         theta, (later, earlier) = -np.log(inverse), np.tril_indices(len(spread), -1)
-        shears = np.exp(np.minimum(theta[earlier], 2.0) - np.minimum(theta[later], 2.0))
+        if turning:
+            shears = np.exp(np.minimum(theta[earlier], 2.0) - np.minimum(theta[later], 2.0))
 
     sets = [(runs, columns), *((peer, np.arange(len(peer.times))) for peer in runs.peers)]
     sets = [(each, _informative(each, hyper, own)) for each, own in sets]
