@@ -18,6 +18,8 @@ from pymc_metamix.kriging.trends import basis, trend_size
 
 # A reading whose squared weights in the runs' values add up to less is judged by its neighbours.
 SEEN = 1e-3
+# A reading is not kriged if that leaves this many times the variance of its values.
+ERRATIC = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +256,14 @@ def condition(
     others = np.hstack([k, basis(hyper.degree, u)]) @ block.weights.T
     others = np.where(present, z - alpha / _precision(white, span, counts), others)
     if table.grid is not None:
-        [others] = table.grid.curves(x, slice(None), others)
+        # Where curves differ only by the errors of reading them off the clock, a smooth kernel
+        # swings wildly between them. Such a reading gets their mean.
+        mean = (z * present).sum(axis=0) / counts
+        spread, missed = ((((z - m) * present) ** 2).sum(axis=0) / counts for m in (mean, others))
+        erratic = (missed > ERRATIC * spread) & (counts > 2 * (span.shape[1] + 1))
+        block.weights[erratic] = np.outer(mean[erratic], np.eye(block.weights.shape[1])[len(x)])
+        [others] = table.grid.curves(x, slice(None), np.where(erratic, mean, others))
         typical = np.median(np.einsum("ak,ak->k", white, white))
-        block = replace(block, variance=block.variance + table.coarseness * typical)
+        variance = np.where(erratic, spread * typical, block.variance)
+        block = replace(block, variance=variance + table.coarseness * typical)
     return replace(block, missed=to_latent(table.y[order], hyper.warp) - others)

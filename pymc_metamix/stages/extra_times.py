@@ -79,7 +79,7 @@ def widened(request: Request, span: Span) -> Request:
     extra.append(np.linspace(last, end, round(LONGER * min(len(extra[0]), MOST))))
     extra.append(np.array(request.focus))
     for value in request.inputs.values():
-        if isinstance(value, Real) and 1e-3 * (last - origin) < float(value) < last - origin:
+        if isinstance(value, Real) and 1e-4 * (last - origin) < float(value) < last - origin:
             extra.append(time_origin(observed) + float(value) * (1.0 + CLUSTER))
     # The origin itself is left out: a logarithm of the output is often infinite there.
     times = np.unique(np.concatenate([*extra, [origin + 1e-3 * (extra[0][0] - origin)]]))

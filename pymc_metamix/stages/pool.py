@@ -272,12 +272,18 @@ class Pool:
         self, runs: Runs, relevance: Floats, blocks: list[Block], lengths: bool
     ) -> tuple[Runs, list[Block]]:
         """Distant runs help when the simulator is smooth all the way to them, and do harm when it
-        is not. Leaving out the near ones, one by one, tells which."""
+        is not. Leaving out the near ones, one by one, tells which. But one that is missed by more
+        than all of those together shows that the emulator is wild on the way to it."""
         near = self._near(runs, relevance)
-        if len(near) < (1.0 - FAR_SHARE) * len(runs.x):
+        if len(near) == len(runs.x):
+            return runs, blocks
+        errors = curve_errors(runs, blocks)
+        wild = np.delete(errors, near).max() > errors[near].sum()
+        if wild or len(near) < (1.0 - FAR_SHARE) * len(runs.x):
             some = runs.take(near)
             local = retrain(some, self.recipe, blocks, lengths)
-            if curve_errors(some, local).sum() < NEAR_GAIN * curve_errors(runs, blocks)[near].sum():
+            before = errors.sum() if wild else NEAR_GAIN * errors[near].sum()
+            if curve_errors(some, local).sum() < before:
                 return some, local
         return runs, blocks
 

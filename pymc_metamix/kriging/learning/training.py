@@ -46,7 +46,7 @@ TURN_GAIN, CLOCK_GAIN = 0.85, 0.7
 # No metric is sought with, or without, a clock whose error is this many times the other's.
 HOPELESS = 3.0
 # An error of this share of the noise leaves a clock too few runs to save.
-ACCURATE = 0.015
+ACCURATE = 0.02
 # Lengths in the design's standard deviations: those of the kernel that first judges clocks, and the
 # longest start, since an input that has dropped out of a kernel has no gradient to come back by.
 JUDGE_LENGTH, LONGEST_START = 4.0, 20.0
