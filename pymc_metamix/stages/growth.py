@@ -22,15 +22,17 @@ from pymc_metamix.stages.estimator import Estimation, Result, Tests
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.individual.sharing import Sharing
 from pymc_metamix.stages.individual.superposition import Superposition
-from pymc_metamix.stages.pool import Pool
+from pymc_metamix.stages.pool import FEWEST_TESTS, Pool
 from pymc_metamix.threads import users_blas_threads
 
 # Margins around the runs' box, in the inputs' reach. SAEM stops for new runs when the subjects'
 # median passes the first, and nothing of an emulator is believed beyond the second.
 COVERED, TRUSTED = 0.15, 1.0
+# Within this many times the tolerance, half a batch is likely to do.
+NEARLY = 3.0
 # Of SAEM in a stage, until Newton takes over. With fewer, the population stays as wide as
 # a poorer emulator made it, and runs go where no subject is.
-STAGE_ITERATIONS = 14
+STAGE_ITERATIONS = {True: 14, False: 4}  # by whether the emulator before was judged to be poor
 
 
 @dataclass(eq=False)
@@ -109,7 +111,8 @@ class Design:
         if self.batch is not None:
             return min(max(self.batch // (price or 1), 1), self.room)
         pools = self.pools[:1] if price else self.pools
-        least = max(6, 2 * len(self.reach)) if len(pools) == 1 else 2 * len(pools) + 4
+        least = max(6, 3 * len(self.reach) // 2) if len(pools) == 1 else 2 * len(pools) + 4
+        least = max(FEWEST_TESTS, least // 2) if excess < NEARLY else least
         near = sum(len(pool.x) for pool in pools)
         growth = (
             np.clip(0.08 + 0.1 * np.log2(max(excess, 1.0)), 0.1, 0.4)
@@ -168,6 +171,7 @@ class Growth:
     def run(self, final: Schedule, fresh: bool, relief: Relief | None = None) -> Result:
         """`fresh` says that SAEM starts from rough values and must anneal."""
         design, settled, near, exhausted, checked = self.design, False, False, False, False
+        judged = False
         self._install(self._located(), self.estimation.sites.bundles[self._bundle])
         while True:
             estimation, tests = self.estimation, self._tests
@@ -177,7 +181,7 @@ class Growth:
                 schedule = Schedule(None, 2, fresh, longest=48, rough=True)
                 if settled:
                     schedule = Schedule(
-                        0 if near else STAGE_ITERATIONS, 2, anneal=False, rough=True
+                        0 if near else STAGE_ITERATIONS[judged], 2, anneal=False, rough=True
                     )
                 settled = estimation.saem.run(schedule, None if near else self._has_left)
                 fresh &= not settled
@@ -195,6 +199,7 @@ class Growth:
 
             over = np.inf if result is None else self._excess(result)
             clouds = self._located() if result is None else result.clouds[self._bundle]
+            judged = result is not None
             near = bool(result and result.error and result.error.roughly_right)
             # Where the emulator is flat, nothing would draw the subjects back to better runs.
             if self._has_left(estimation.saem.psi, TRUSTED):

@@ -61,6 +61,7 @@ class Pool:
     emulator: Emulator = field(init=False)
     tests: Curves | None = None
     _sources: list[Run] = field(default_factory=list)  # of the rows of `x`
+    _is_wide: list[bool] = field(default_factory=list)
     _shares: bool = False
     _trained_on: int = 0
     _searched_on: int = 0
@@ -229,7 +230,8 @@ class Pool:
     @property
     def _wide(self) -> Flags:
         """Which runs can teach a clock."""
-        wide = np.array([is_wide(run, self.times) for run in self._sources])
+        self._is_wide += [is_wide(run, self.times) for run in self._sources[len(self._is_wide) :]]
+        wide = np.array(self._is_wide)
         return (wide if wide.any() else wide | (len(self.times) >= DENSE_TIMES)) & (not self.minor)
 
     def _training_set(self, output: str, relevance: Floats, resolution: Resolution | None) -> Runs:

@@ -57,7 +57,7 @@ def train(
 ) -> list[Block]:
     """The blocks of one output. `previous` blocks of the same columns give a warm start.
 
-    If `plain`, neither a metric nor a clock is sought.
+    If `plain`, no metric, clock or groups of times are sought.
     """
     columns = np.arange(runs.y.shape[1])
     sample = runs.some(UPDATE_RUNS if previous else SEARCH_RUNS)
@@ -69,7 +69,7 @@ def train(
             if recipe.learns and not plain:
                 whole = _elaborate(sample, recipe, columns, (whole or previous[0]).hyper)
             whole = whole or _choose(sample, recipe, columns, previous[0].hyper)
-            chosen = _split(sample, recipe, whole, depth=2)
+            chosen = _split(sample, recipe, whole, depth=0 if plain else 2)
         if sample is not runs and not previous:
             chosen = [refitted(runs, recipe, c.hyper, c.columns, len(sample.x)) for c in chosen]
         return [block_of(runs, c.hyper, c.columns) for c in chosen]

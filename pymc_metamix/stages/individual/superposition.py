@@ -141,7 +141,7 @@ class Superposition:
         if not self.price or not len(x):
             return False
         if not stage:  # Every pool asks for a design of its own.
-            x = _spread_out(x, 4 * x.shape[1] + 2)
+            x = _spread_out(x, 3 * (x.shape[1] + 1))
         if self._budget.left < len(pools) + self.price * len(x) + 2 * len(self._trials):
             self._left = 0
         if self.price and not self._sums and not self._is_plausible(pools, x[0]):
