@@ -88,11 +88,11 @@ class Design:
             pool.add(x, [next(runs) for _ in x], self.stage)
         self.budget.charge(len(requests))
 
-    def region(self, margin: float) -> Floats:
+    def region(self, margin: float, growing: bool = True) -> Floats:
         """(d, 2): the runs' box, widened. Its steps lengthen as it grows, so it can travel far."""
         x = np.vstack([pool.x for pool in self.pools])
         low, high = x.min(axis=0), x.max(axis=0)
-        width = margin * np.maximum(self.reach, 0.35 * (high - low))
+        width = margin * np.maximum(self.reach, 0.35 * growing * (high - low))
         return np.column_stack([low - width, high + width])
 
     @property
@@ -207,7 +207,7 @@ class Growth:
                 settled, near, fresh = False, False, True
             count = design.batch_size(over)
             exhausted = not design.advance(clouds, count, self._resolution(), self._due())
-            self._install(clouds, design.bundle)
+            self._install(clouds, design.bundle, poor=judged and not near)
             if relief and (other := relief(over, self.estimation, self._resolution())):
                 assert self._rebuild is not None
                 design = self.design = other
@@ -242,7 +242,7 @@ class Growth:
         middle, region = np.clip(middle, *self.design.pools[0].limits.T), self.design.region(margin)
         return bool(((middle < region[:, 0]) | (middle > region[:, 1])).any())
 
-    def _install(self, clouds: Sequence[Cloud | None], new: Bundle) -> None:
+    def _install(self, clouds: Sequence[Cloud | None], new: Bundle, poor: bool = False) -> None:
         before = self.estimation.sites.bundles[self._bundle]
         if self._rebuild is not None and new.endings != before.endings:
             self.estimation = self._rebuild(self.estimation, new)
@@ -250,7 +250,9 @@ class Growth:
         saem.trajectory.present_stage = self.design.stage
         # Covariances need the emulator as it is.
         tested = self.design.stage > 0 or self._rebuild is None
-        tame = None if sites.joint else _tamed(new, clouds, self.design.trusted, tested)
+        # A subject with an outlier would chase a poor emulator's extrapolation from run to run.
+        region = self.design.region(2.0 * COVERED, growing=False) if poor else self.design.trusted
+        tame = None if sites.joint else _tamed(new, clouds, region, tested)
         sites.install(self._bundle, new, tame)
         if self._rebuild is not None:
             saem.doubt = self._doubt = Doubt(saem, sites, clouds, self._tests, self._resolution())
