@@ -18,8 +18,9 @@ from pymc_metamix.kriging.trends import basis, trend_size
 
 # A reading whose squared weights in the runs' values add up to less is judged by its neighbours.
 SEEN = 1e-3
-# A reading is not kriged if that leaves this many times the variance of its values.
-ERRATIC = 2.0
+# A reading is not kriged if that leaves this many times the variance of its values, and they
+# differ by less than this share of the noise.
+ERRATIC, SLIGHT = 2.0, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,7 +261,10 @@ def condition(
         # swings wildly between them. Such a reading gets their mean.
         mean = (z * present).sum(axis=0) / counts
         spread, missed = ((((z - m) * present) ** 2).sum(axis=0) / counts for m in (mean, others))
-        erratic = (missed > ERRATIC * spread) & (counts > 2 * (span.shape[1] + 1))
+        cost = table.importance.max(axis=0) ** 2 * squared_stretch(
+            from_latent(mean, hyper.warp), hyper.warp
+        )
+        erratic = (missed > ERRATIC * spread) & (spread * cost < SLIGHT**2)
         block.weights[erratic] = np.outer(mean[erratic], np.eye(block.weights.shape[1])[len(x)])
         [others] = table.grid.curves(x, slice(None), np.where(erratic, mean, others))
         typical = np.median(np.einsum("ak,ak->k", white, white))

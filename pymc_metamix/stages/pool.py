@@ -11,7 +11,7 @@ from pymc_metamix.emulator.emulator import Emulator, trained
 from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, recipe_of, values_of
 from pymc_metamix.kriging.block import Block, Hyperparameters
 from pymc_metamix.kriging.learning.candidates import block_of, curve_errors
-from pymc_metamix.kriging.learning.training import UPDATE_RUNS, retrain, train
+from pymc_metamix.kriging.learning.training import UPDATE_RUNS, retrain, roughened, train
 from pymc_metamix.kriging.learning.training_set import (
     DENSE_TIMES,
     Runs,
@@ -39,6 +39,8 @@ LENGTHS_GROWTH = 1.2
 RELEVANT, FAR_SHARE, NEAR_GAIN = 0.03, 0.08, 0.85
 # Each block costs a kernel evaluation at every prediction, which counts as this much more error.
 BLOCK_PRICE = 1.15
+# On a clock, a Gaussian kernel with this error, over the noise, must beat a rougher one each stage.
+SWINGING = 0.02
 
 
 @dataclass(eq=False)
@@ -293,6 +295,13 @@ class Pool:
         self, runs: Runs, relevance: Floats, before: list[Block], search: bool, lengths: bool
     ) -> list[Block]:
         blocks = retrain(runs, self.recipe, before, lengths and not search)
+        if self.recipe.kernel == "auto" and any(
+            b.grid and b.hyper.kernel == "gaussian" for b in blocks
+        ):
+            errors = curve_errors(runs, blocks)
+            if errors.mean() > SWINGING:
+                other = roughened(runs, self.recipe, blocks)
+                blocks = other if curve_errors(runs, other).mean() < errors.mean() else blocks
         runs, blocks = self._near_or_all(runs, relevance, blocks, lengths and not search)
         if not search:
             return blocks

@@ -45,6 +45,8 @@ KERNEL_GAIN = 1.5
 TURN_GAIN, CLOCK_GAIN = 0.85, 0.7
 # No metric is sought with, or without, a clock whose error is this many times the other's.
 HOPELESS = 3.0
+# Matérn's length-scales are about this many times the Gaussian's.
+LONGER = 6.0
 # An error of this share of the noise leaves a clock too few runs to save.
 ACCURATE = 0.02
 # Lengths in the design's standard deviations: those of the kernel that first judges clocks, and the
@@ -89,6 +91,19 @@ def retrain(
                 hyper = refitted(sample, recipe, hyper, block.columns, len(block.runs)).hyper
             blocks.append(block_of(runs, hyper, block.columns))
         return blocks
+
+
+def roughened(runs: Runs, recipe: Recipe, previous: Sequence[Block]) -> list[Block]:
+    """Retrained with Matérn's kernel in the place of the Gaussian. Curves that are read off a clock
+    have small errors, and the more runs there are, the more wildly a Gaussian swings between those.
+    """
+    blocks = [
+        replace(b, hyper=replace(b.hyper, kernel="matern52", lengths=LONGER * b.hyper.lengths))
+        if b.hyper.kernel == "gaussian" and b.hyper.clock is not None
+        else b
+        for b in previous
+    ]
+    return retrain(runs, recipe, blocks)
 
 
 def train_shared(runs: Runs, recipe: Recipe, start: Hyperparameters | None) -> Hyperparameters:
