@@ -32,6 +32,9 @@ from pymc_metamix.estimation.likelihood.surface import Surface
 from pymc_metamix.estimation.likelihood.transport import Transport
 from pymc_metamix.progress import tick
 
+# A transport that leaves only this share of the missing information is taken without question.
+NEARLY_ALL = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Finish:
@@ -109,6 +112,8 @@ def finish(
         left -= 1 if size <= 2 * effort.first else 2
         if density.version != version:
             kept = None  # A term has found its subject, and the sample's sums are out of date.
+        elif left > 0 and thorough and wanted == size and curvature.se_noise > LARGEST_NOISE:
+            kept = None  # It can grow no more, but the next comes from a better mixture.
         elif left <= 0 or (wanted == size and (step.short or not correct)):
             surface = kept
             break
@@ -147,7 +152,12 @@ def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:
     moving = replace(surface, transport=Transport(saem, surface.theta, mixture.peak, hidden))
     moved = assess(moving, saem.steps, mixed)
     left = moved.missing.diagonal()[hidden] / (plain.missing.diagonal()[hidden] + 1e-300)
-    return (moving, moved) if left.mean() < 1.0 else (surface, plain)
+    # With several peaks, or a curved ridge, it removes a little and adds wild draws.
+    with_it, without = (a.information_noise(np.eye(len(hidden))[hidden]) for a in (moved, plain))
+    helps = left.max() < NEARLY_ALL or (
+        left.mean() < 1.0 and (with_it / (without + 1e-300)).mean() < 1.0
+    )
+    return (moving, moved) if helps else (surface, plain)
 
 
 def _follow(before: Surface, after: Surface, mixture: Mixture) -> Mixture:
