@@ -32,6 +32,8 @@ from pymc_metamix.stages.extra_times import at_times, is_wide
 FEWEST_TESTS = 4
 # The kernel, the transform and the groups are chosen anew when the runs have grown by this,
 SEARCH_GROWTH = 1.8
+# unless the last search saw nearly as many as any can,
+LAST_SEARCH = 0.75 * UPDATE_RUNS
 # and the length-scales by this. In between, the new runs are only conditioned on.
 LENGTHS_GROWTH = 1.2
 # A run is near the subjects from this relevance on. The others are left out if they are more than
@@ -184,7 +186,7 @@ class Pool:
             if len(self.failed) > len(self.emulator.failed):
                 self.emulator = replace(self.emulator, failed=self.failed)
             return
-        search = n >= SEARCH_GROWTH * self._searched_on and self._searched_on < UPDATE_RUNS
+        search = n >= SEARCH_GROWTH * self._searched_on and self._searched_on < LAST_SEARCH
         lengths = n >= LENGTHS_GROWTH * self._fitted_on
         blocks, relevance = {}, self._relevance(cloud)
         for output in self.outputs:
