@@ -55,7 +55,7 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
     judged = np.vstack([root, covariance[(se > 0) & ~weak] / se[(se > 0) & ~weak, None]])
     noise = np.einsum("ka,ab,kb->k", judged, assessment.score_noise, judged)
     held = np.vstack([directions[level], np.eye(p)[flat]])
-    slope_noise = np.sqrt(np.einsum("ka,ab,kb->k", held, assessment.score_noise, held))
+    slope_noise = np.sqrt(np.abs(np.einsum("ka,ab,kb->k", held, assessment.score_noise, held)))
     slope = np.abs(held @ assessment.score) - margin * slope_noise
     # The most information that could have been taken for none.
     most = np.append(np.full(level.sum(), LEAST_ON_RIDGE), largest_se[flat] ** -2.0)
