@@ -92,6 +92,17 @@ def test_one_history_that_does_not_add_up_is_found_out():
     np.testing.assert_allclose(emulator.y, expected, rtol=1e-12)
 
 
+def test_the_doses_times_are_found_under_another_name():
+    options, exact = study(added)
+    events = options["events"].rename(columns={"t": "given"})[["id", "amount", "given"]]
+    fit = pmm.fit(
+        lambda t, k, events: added(t, k, events.rename(columns={"given": "t"})),
+        **options | {"events": events},
+    )
+    quadrature.assert_agrees(fit, *exact, within=0.15)
+    assert fit.runs <= SUBJECTS + 30
+
+
 def test_single_doses_can_be_forbidden():
     assert 1 not in fitted(added, extra_times=False)[1]
 

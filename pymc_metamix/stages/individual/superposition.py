@@ -37,14 +37,17 @@ LENIENCE = 3.0
 def _doses(space: InputSpace) -> pd.DataFrame:
     """Every event, with its setting, row, time, amount and kind, which is all the rest of it.
 
-    The amount is the positive column without which the events are of the fewest kinds.
+    The time is the column that is named as the data's, or else the first that rises in every
+    history. The amount is the positive column without which the events are of the fewest kinds.
     """
     frames = [setting.events for setting in space.settings if setting.events is not None]
     table = pd.concat([each.reset_index(drop=True) for each in frames], keys=range(len(frames)))
     setting, row = (table.index.get_level_values(level).to_numpy() for level in (0, 1))
-    name = space.study.dataset.columns.time
-    timed = name in table and pd.api.types.is_numeric_dtype(table[name])
-    time = table.pop(name).to_numpy(float) if timed else np.zeros(len(table))
+    numbers = table.select_dtypes("number")
+    steps = numbers.astype(float).groupby(setting).diff()
+    names = [name for name in numbers if name == space.study.dataset.columns.time]
+    names += [name for name in numbers if steps[name].min() >= 0 and steps[name].max() > 0]
+    time = table.pop(names[0]).to_numpy(float) if names else np.zeros(len(table))
     constants = pd.factorize(pd.Series([repr(each.constants) for each in space.settings]))[0]
 
     def with_amount(column: Any) -> pd.DataFrame:
