@@ -1,7 +1,7 @@
-"""Simulated studies that played no part in the emulator's design or in the choice of its constants.
+"""Simulated studies that were written after the emulator was designed.
 
 Each function returns the arguments of `pmm.fit`, with starts 1.5 to 3 times off. A study stays as
-it is however badly it is fitted. One that is used to tune the design belongs in `field_studies.py`.
+it is however badly it is fitted. The two with dosing histories have since served to mend faults.
 """
 
 # ruff: noqa: C408
