@@ -93,7 +93,7 @@ def test_a_subjects_emulator_is_not_believed_about_others(local, tmp_path):
 
 def test_a_budget_that_is_too_small_for_it_goes_to_the_shared_emulator():
     with pytest.warns(pmm.MetamixWarning):
-        fit = pmm.fit(rippled, **study(), max_runs=230)
+        fit = pmm.fit(rippled, **study(), max_runs=230, tolerance=1e-3)
     assert isinstance(fit.emulator, pmm.Emulator)
     assert not fit.converged
     assert fit.runs <= 230

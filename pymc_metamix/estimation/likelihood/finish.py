@@ -182,9 +182,10 @@ def _follow(before: Surface, after: Surface, mixture: Mixture) -> Mixture:
 
 def second_opinion(saem: Saem, first: Finish, largest_se: Floats | None) -> Finish:
     """With one variance at zero its correlations go free, and can settle with the sign that keeps
-    it there. So start those entries again, and keep the better of the two ends."""
-    lost = first.curvature.undetermined
-    if not first.at_edge.any() or not (lost & ~first.at_edge).any():
+    it there, or on the saddle between the two signs. So start those entries again, and keep the
+    better of the two ends."""
+    lost, stuck = first.curvature.undetermined, not first.curvature.at_maximum
+    if not (stuck or first.at_edge.any()) or not (lost & ~first.at_edge).any():
         return first
     go_back = saem.bookmark()
     saem.theta = np.where(lost, saem.start, saem.theta)
