@@ -31,8 +31,8 @@ from pymc_metamix.stages.earlier_runs import take_up
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes, ShortcutError
 from pymc_metamix.stages.growth import Design, Growth
-from pymc_metamix.stages.individual.local import WayOut
 from pymc_metamix.stages.individual.superposition import Superposition
+from pymc_metamix.stages.local import WayOut
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy

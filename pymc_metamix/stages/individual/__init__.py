@@ -1,4 +1,4 @@
-"""Designs with an emulator for each dosing history or subject, and what those can share.
+"""What the emulators of many dosing histories, or of single subjects, can share.
 
 Start at `sharing.py`.
 """
