@@ -48,7 +48,7 @@ def measure(name, recipe, repeats):
     work = {
         "iteration": lambda: saem.run(Schedule(ITERATIONS, 0)),
         "predict": lambda: [emulator.predict(saem.psi) for _ in calls],
-        "loop": lambda: [loops.moments(saem.psi, *rows, True, np.arange(0)) for _ in calls],
+        "loop": lambda: [loops.moments(saem.psi, *rows, True, False, np.arange(0)) for _ in calls],
     }
     best = dict.fromkeys(work, np.inf)
     with one_blas_thread():
