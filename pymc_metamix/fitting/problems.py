@@ -103,10 +103,10 @@ def emulation_problem(
             "follow; tighten its solver's tolerances or smooth it, or use meta_model='exact'. "
             f"If it is smooth: {way_out}"
         )
-    elif (
-        ample
-        and any(b.hyper.kernel == "matern32" or np.ptp(b.points, axis=0).max() > 12 for b in blocks)
-    ) or (ample and any(map(_has_learnt_little, emulators))):
+    elif ample and (
+        any(b.hyper.kernel == "matern32" or np.ptp(b.points, axis=0).max() > 12 for b in blocks)
+        or any(map(_has_learnt_little, emulators))
+    ):
         way_out = (
             "The simulator looks rough in its parameters (a jump, a kink, noise or an "
             "oscillation), which kriging follows slowly or not at all; consider "

@@ -30,9 +30,9 @@ from pymc_metamix.threads import users_blas_threads
 COVERED, TRUSTED = 0.15, 1.0
 # Within this many times the tolerance, half a batch is likely to do.
 NEARLY = 3.0
-# Of SAEM in a stage, until Newton takes over. With fewer, the population stays as wide as
-# a poorer emulator made it, and runs go where no subject is.
-STAGE_ITERATIONS = {True: 14, False: 4}  # by whether the emulator before was judged to be poor
+# Of SAEM in a stage, until Newton takes over. After an emulator that was judged to be poor it takes
+# more, or the population stays as wide as that one made it, and runs go where no subject is.
+ITERATIONS, ITERATIONS_AFTER_POOR = 4, 14
 
 
 @dataclass(eq=False)
@@ -180,9 +180,8 @@ class Growth:
             if not last:
                 schedule = Schedule(None, 2, fresh, longest=48, rough=True)
                 if settled:
-                    schedule = Schedule(
-                        0 if near else STAGE_ITERATIONS[judged], 2, anneal=False, rough=True
-                    )
+                    explore = ITERATIONS_AFTER_POOR if judged else ITERATIONS
+                    schedule = Schedule(0 if near else explore, 2, anneal=False, rough=True)
                 settled = estimation.saem.run(schedule, None if near else self._has_left)
                 fresh &= not settled
                 # An emulator that no run has tested cannot be the last, whatever its error.

@@ -89,12 +89,9 @@ class Superposition:
     def __init__(
         self, space: InputSpace, runner: Runner, budget: Budget, resolution: Resolution
     ) -> None:
-        self._space, self._runner, self._budget, self._resolution = (
-            space,
-            runner,
-            budget,
-            resolution,
-        )
+        self._space, self._runner = space, runner
+        self._budget, self._resolution = budget, resolution
+        self._trials: set[int] = set()  # the settings on which the guess is first tried
         self.runs: list[tuple[Run, int]] = []  # the real ones, with their stages
         self._sums: list[tuple[Floats, list[Run]]] = []  # by input, a run for each pool
         self._kinds: list[tuple[Setting, csr_array]] = []
