@@ -1,9 +1,10 @@
-"""Does the reported emulation error cover the true shift from the exact fit?
+"""Do the reported bounds cover the distance from the exact fit, and are runs spent beyond need?
 
-    python examples/benchmarks/error_coverage.py [--quick]
+    python examples/benchmarks/error_coverage.py [--quick] [--seeds FROM TO] [--studies ...]
 
-Each simulated study is fitted exactly, then through the emulator at four budgets from starved to
-ample. The full run takes about half an hour, and resumes where it was stopped.
+Each study is fitted with default settings, and then with shares of the runs that this took. The
+smooth ones, of `model_zoo.py`, get new data for each seed and are set against `meta_model="exact"`;
+the hard ones against `exact_answers.json`. It takes half an hour, and resumes where it was stopped.
 """
 
 import argparse
@@ -11,80 +12,124 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from exact_likelihood import STUDIES, stored
 from model_zoo import HELD_OUT, TUNED_ON
 from records import OUTPUT, Records
 
 import pymc_metamix as pmm
 
-# Runs for each emulator input; None is the default budget.
-BUDGETS = (5, 8, 14, None)
-# Each of two fits may have a Monte Carlo error of 0.03 standard errors; most have about 0.01.
-MONTE_CARLO = 0.05
+SMOOTH = TUNED_ON | HELD_OUT
+HARD = (
+    *("lag", "onset", "discharge", "mistyped", "oscillator", "viral_load", "remifentanil"),
+    *("epidemic", "slow_release", "predator_prey", "oral_histories"),
+)
+SHARES = (0.35, 0.5, 0.67, 0.82)
+# Of the two fits that are compared: in standard errors, and in the log-likelihood.
+MONTE_CARLO = {"smooth": (0.05, 0.1), "hard": (0.1, 0.2)}
+# The default tolerance, and what is promised of the log-likelihood.
+WITHIN = 0.1, 0.5
 
 
 def summary(arguments, seed, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pmm.MetamixWarning)
-        fit = pmm.fit(**arguments, **options, random_seed=seed, progressbar=False)
-    table = fit.estimates.assign(error=fit.emulation_error)
-    return table.to_dict("list") | {"converged": fit.converged, "runs": fit.runs}
+        try:
+            fit = pmm.fit(**arguments, **options, random_seed=seed, progressbar=False)
+        except pmm.InputError:  # too few runs to begin with
+            return None
+    table = fit.estimates[["estimate", "se"]].assign(error=fit.emulation_error)
+    return {
+        "estimates": dict(zip(table.index, table.to_numpy().tolist(), strict=True)),
+        "loglik": fit.loglik,
+        "loglik bound": fit._details.loglik_shift,
+        "converged": fit.converged,
+        "runs": fit.runs,
+    }
 
 
-def judge(fit, exact):
-    shift = np.abs(np.subtract(fit["estimate"], exact["estimate"])) / exact["se"]
+def judge(fit, exact, kind):
     # Where the exact fit has no standard error there is no scale on which to measure a shift.
-    measured = np.isfinite(shift)
-    covered = (shift <= np.add(fit["error"], MONTE_CARLO))[measured]
+    labels = [label for label, row in exact["estimates"].items() if np.isfinite(row[1])]
+    ours, true = (np.array([of["estimates"][label] for label in labels]) for of in (fit, exact))
+    shift, off = np.abs(ours[:, 0] - true[:, 0]) / true[:, 1], abs(fit["loglik"] - exact["loglik"])
+    noise, bounded = MONTE_CARLO[kind], np.isfinite(ours[:, 2]).all()
     return {
         "runs": fit["runs"],
         "converged": fit["converged"],
-        "shift": shift[measured].max(),
-        "bound": np.max(np.array(fit["error"])[measured]),
-        "all covered": covered.all(),
-        "share covered": covered.mean(),
-        "wrongly converged": fit["converged"] and shift[measured].max() > 0.5,
+        "shift": shift.max(),
+        "bound": ours[:, 2].max(),
+        "loglik off": off,
+        "loglik bound": fit["loglik bound"],
+        "estimates covered": (shift <= ours[:, 2] + noise[0]).all() if bounded else np.nan,
+        "loglik covered": (
+            off <= fit["loglik bound"] + noise[1] if np.isfinite(fit["loglik bound"]) else np.nan
+        ),
+        "within": shift.max() <= WITHIN[0] and off <= WITHIN[1],
     }
+
+
+def ladder(name, seed, shares, exact_fits, fits):
+    """Rows for one study and seed, from the default budget down."""
+    key, kind = f"{name} {seed}", "smooth" if name in SMOOTH else "hard"
+    if kind == "smooth":
+        study = SMOOTH[name].study(seed)
+        exact = exact_fits.get(key, summary, study | {"meta_model": "exact"}, seed)
+    else:
+        study, exact = STUDIES[name](), stored()[name]
+    found = {1.0: fits.get(key, summary, study, seed)}
+    for share in shares[::-1]:
+        limited = study | {"max_runs": round(share * found[1.0]["runs"])}
+        found[share] = fits.get(f"{key} {share}", summary, limited, seed)
+    labels = {"study": name, "seed": seed, "kind": kind}
+    return [labels | {"share": s} | judge(fit, exact, kind) for s, fit in found.items() if fit]
+
+
+def overspent(rows):
+    """The default fit's runs, over the fewest from which on all fits were within tolerance."""
+    enough = rows["runs"][rows["within"].cummin()]
+    return rows["runs"].iloc[0] / enough.min() if len(enough) else 1.0
+
+
+def report(table):
+    covered = ["estimates covered", "loglik covered"]
+    table = table.astype(dict.fromkeys(covered, float))
+    for by in (["share"], ["kind"], lambda row: "all"):
+        groups = table.groupby(by)
+        counts = {
+            column: groups[column].agg(lambda given: f"{given.sum():.0f} of {given.count()}")
+            for column in ("converged", *covered)
+        }
+        print(pd.DataFrame(counts), end="\n\n")
+    converged = table[table["converged"]]
+    print(f"Largest shift of a converged fit: {converged['shift'].max():.2f}")
+    off = converged["loglik off"]
+    print(f"Of {len(off)}, {(off > WITHIN[1]).sum()} miss the log-likelihood; most {off.max():.2f}")
+    ratios = table.groupby(["kind", "study", "seed"])[["runs", "within"]].apply(overspent)
+    print(f"Runs over the fewest that were enough: median {ratios.median():.2f}")
+    print(ratios.groupby("kind").median().round(2).to_string())
+    needed = table[table["share"] == 1].groupby(["kind", "study"])
+    columns = {"median": ("runs", "median"), "most": ("runs", "max"), "shift": ("shift", "max")}
+    print(f"\nRuns needed\n{needed.agg(**columns, converged=('converged', 'mean')).round(2)}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one small study, nothing kept")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(200, 205), metavar=("FROM", "TO"))
-    parser.add_argument("--models", nargs="+", choices=[*TUNED_ON, *HELD_OUT])
+    parser.add_argument("--seeds", type=int, nargs=2, default=(400, 404), metavar=("FROM", "TO"))
+    parser.add_argument("--studies", nargs="+", choices=[*SMOOTH, *HARD])
     options = parser.parse_args()
-    models = TUNED_ON | HELD_OUT
-    names = options.models or (["washout"] if options.quick else list(models))
-    exact_fits, fits = (
+    names = options.studies or (["washout"] if options.quick else [*SMOOTH, *HARD])
+    records = [
         Records(None if options.quick else OUTPUT / f"error_coverage_{kind}.jsonl")
         for kind in ("exact", "emulated")
-    )
-
-    rows = []
-    for seed in range(*options.seeds)[: 1 if options.quick else None]:
-        for name in names:
-            model, key = models[name], f"{name} {seed}"
-            study = model.study(seed)
-            exact = exact_fits.get(key, summary, study | {"meta_model": "exact"}, seed)
-            for budget in BUDGETS[::3] if options.quick else BUDGETS:
-                limited = study | {"max_runs": budget and budget * model.inputs}
-                fit = fits.get(f"{key} {budget}", summary, limited, seed)
-                kind = "held out" if name in HELD_OUT else "tuned on"
-                labels = {"model": name, "inputs": model.inputs, "kind": kind}
-                rows.append(labels | {"budget": str(budget or "default")} | judge(fit, exact))
-                print(key, budget, rows[-1]["runs"], f"{rows[-1]['shift']:.2f}", flush=True)
-
-    table = pd.DataFrame(rows)
-    rates = ["converged", "all covered", "share covered", "wrongly converged"]
-    print(f"\n{len(table)} fits\n{table[rates].mean().round(3).to_string()}")
-    for by in ("budget", "kind"):
-        print(f"\n{table.groupby(by, sort=False)[rates].mean().round(3).to_string()}")
-    worst = table.loc[table["converged"], "shift"].max()
-    caution = (table["bound"] / table["shift"])[table["shift"] > 0.1].median()
-    print(f"\nLargest shift of a converged fit: {worst:.2f}")
-    print(f"Median bound over shift, where that is above 0.1: {caution:.0f}")
-    needed = table[table["budget"] == "default"].groupby(["inputs", "model"])
-    columns = {"median": ("runs", "median"), "most": ("runs", "max"), "shift": ("shift", "max")}
-    print(f"\nRuns needed\n{needed.agg(**columns, converged=('converged', 'mean')).round(2)}")
+    ]
+    rows = [
+        row
+        for seed in range(*options.seeds)[: 1 if options.quick else None]
+        for name in names
+        for row in ladder(name, seed, SHARES[1:2] if options.quick else SHARES, *records)
+    ]
+    report(pd.DataFrame(rows))
 
 
 if __name__ == "__main__":
