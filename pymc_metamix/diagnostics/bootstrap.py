@@ -26,7 +26,7 @@ from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
-from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
+from pymc_metamix.study.pymc_model import HIDDEN, estimation_model
 from pymc_metamix.study.specification import specify
 from pymc_metamix.threads import one_blas_thread
 
@@ -160,12 +160,12 @@ def _estimate(
 ) -> tuple[dict[str, float], bool]:
     """The estimates by label, and whether SAEM settled. `x` holds the subjects' true parameters."""
     study, start = space.study, _inside(fitted)
-    model = build_model(space, source, start, fitted.reach)
-    point = unconstrained(study, start) | {"psi": x[:, : len(study.random)]}
+    model, point = estimation_model(space, source, start, fitted.reach)
+    point["psi"] = x[:, : len(study.random)]
     density = Density(read_structure(model, ["psi"]), point)
     chains = -(-EXACT_DRAWS // len(x)) if isinstance(source, ExactCurves) else None
     saem = Saem(density, point, rng, chains=chains)
-    result = Estimation(saem, hidden=[PARTIAL]).complete(Schedule())
+    result = Estimation(saem, hidden=HIDDEN).complete(Schedule())
     return result.estimates.table["estimate"].to_dict(), result.finish.settled
 
 

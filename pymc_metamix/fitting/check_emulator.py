@@ -16,7 +16,7 @@ from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
-from pymc_metamix.stages.posterior import PosteriorSites
+from pymc_metamix.stages.error.posterior import PosteriorSites
 from pymc_metamix.storage.fit_record import details_of, study_of
 from pymc_metamix.threads import one_blas_thread
 
@@ -45,11 +45,10 @@ class EmulatorCheck:
         return self.ok
 
     def __repr__(self) -> str:
-        error = self.emulation_error
         return (
             f"The emulator is {'good enough' if self.ok else 'NOT good enough'} where these draws "
-            f"lie: it may have moved {error.idxmax()} by {error.max():.2g} {self._unit}, "
-            f"and nothing by more.\n\n{self.ranges.to_string(float_format='{:.3g}'.format)}"
+            f"lie: {_worst(self.emulation_error, self._unit)}.\n\n"
+            f"{self.ranges.to_string(float_format='{:.3g}'.format)}"
         )
 
 
@@ -94,12 +93,18 @@ def check_emulator(
         outside = check.ranges.index[check.ranges["outside"] > 0.02]
         where = f" They leave the runs' range in {', '.join(outside)}." if len(outside) else ""
         warnings.warn(
-            f"The draws went where the emulator is unsure: it may have moved {bounds.idxmax()} "
-            f"by {bounds.max():.2g} {unit}.{where} {way_out}",
+            f"The draws went where the emulator is unsure: {_worst(bounds, unit)}.{where} "
+            f"{way_out}",
             EmulatorWarning,
             stacklevel=2,
         )
     return check
+
+
+def _worst(bounds: pd.Series, unit: str) -> str:
+    if not np.isfinite(bounds.max()):
+        return "it errs too much for any bound on its effect"
+    return f"it may have moved {bounds.idxmax()} by {bounds.max():.2g} {unit}, and nothing by more"
 
 
 def _ranges(pairs: Sequence[tuple[Emulator, Cloud]]) -> pd.DataFrame:

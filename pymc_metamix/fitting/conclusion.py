@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_metamix.estimation.likelihood.draws import conditional_draws, derived_draws
 from pymc_metamix.estimation.model.starting_point import evaluate_once
-from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.problems import Problem, draw_problems
 from pymc_metamix.results.arviz_form import to_idata
 from pymc_metamix.results.result import Fit
 from pymc_metamix.stages.estimator import Estimation, Result
@@ -20,16 +20,27 @@ def conclude(
     estimation: Estimation,
     result: Result,
     problems: Sequence[Problem],
+    tolerance: float,
     *,
     chains: int | None,
     emulator: Any,
     meta_model: str | None = None,
-) -> Fit:
-    """It has no runs and no study yet."""
+) -> tuple[Fit, list[Problem]]:
+    """The fit, which has no runs and no study yet, and its problems with those of its draws."""
     saem, quantities, table = estimation.saem, estimation.quantities, result.estimates.table
     density, path = saem.density, saem.trajectory
     model = density.structure.model
     draws = conditional_draws(saem, result.finish, chains)
+    error, problems = result.error, list(problems)
+    bounds, shift = pd.Series(0.0, table.index, name="emulation_error"), 0.0
+    if error is not None and (error.bounded or error.within(tolerance)):
+        bounds, shift = error.bounds, error.loglik
+    elif error is not None:
+        bounds, shift = bounds + np.inf, np.inf
+    if np.isfinite(shift):
+        dims = model.named_vars_to_dims.get(density.structure.effects[0].name) or [None]
+        subjects = model.coords.get(dims[0]) or range(density.subjects)
+        problems += draw_problems(draws.effective, subjects)
     visited = [quantities.all_values(theta) for theta in path.theta]
     data = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     idata = to_idata(
@@ -61,20 +72,20 @@ def conclude(
         effects=tuple(rv.name for rv in density.structure.effects),
         problems=tuple(problem.message for problem in problems),
         use_priors=density.use_priors,
-        loglik_shift=0.0 if result.error is None else result.error.loglik,
+        loglik_shift=shift,
     )
-    no_error = pd.Series(0.0, table.index, name="emulation_error")
-    return Fit(
+    fit = Fit(
         estimates=table,
         loglik=float(result.finish.loglik),
         converged=not any(problem.fatal for problem in problems),
         runs=0,
-        emulation_error=no_error if result.error is None else result.error.bounds,
+        emulation_error=bounds,
         idata=idata,
         model=model,
         emulator=emulator,
         _details=details,
     )
+    return fit, problems
 
 
 def warn(problems: Sequence[Problem]) -> None:

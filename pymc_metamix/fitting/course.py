@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,9 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.structure import read_structure
-from pymc_metamix.fitting import problems
+from pymc_metamix.fitting import design_problems
 from pymc_metamix.fitting.conclusion import conclude
-from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.problems import Problem, estimation_problems, row_problems
 from pymc_metamix.fitting.resuming import check_same_simulator, simulator_digest
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.progress import Reporter
@@ -27,17 +26,19 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.stages import first_stage
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Resolution
+from pymc_metamix.stages.design import Design
 from pymc_metamix.stages.earlier_runs import take_up
+from pymc_metamix.stages.error.emulation_error import Evidence
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.extra_times import ExtraTimes, ShortcutError
-from pymc_metamix.stages.growth import Design, Growth
+from pymc_metamix.stages.growth import Growth
 from pymc_metamix.stages.individual.superposition import Superposition
 from pymc_metamix.stages.local import WayOut
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
-from pymc_metamix.study.pymc_model import PARTIAL, build_model, unconstrained
+from pymc_metamix.study.pymc_model import CENTRED, HIDDEN, build_model, estimation_model
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
 from pymc_metamix.threads import one_blas_thread, users_blas_threads
@@ -129,7 +130,7 @@ class Fitting:
     def _emulated(self) -> Fit:
         self._digest = simulator_digest(self.simulator)
         design, plan, psi = self._first_stage(), self.plan, None
-        way_out = WayOut(self.space, design, plan.max_runs is not None, self.rng)
+        way_out = WayOut(self.space, design, self.rng)
         if (earlier := plan.earlier) and self._resumes_locally(earlier):
             design = way_out.resumed(earlier.emulators) or design
             psi = earlier.psi.mean(axis=0) if way_out.taken else None
@@ -151,17 +152,25 @@ class Fitting:
                 return after
 
             if plan.runs:
-                result = estimation.complete(plan.schedule, None, partial(resolution, estimation))
+                result = estimation.complete(
+                    plan.schedule, lambda: Evidence(resolution=resolution(estimation))
+                )
+                advice = design_problems.fixed_advice(
+                    design.bundle.emulators,
+                    "a single design cannot grow",
+                    "Raise runs, narrow the bounds, or leave runs=None for a staged design",
+                )
             else:
                 growth = Growth(
                     estimation, design, plan.tolerance, resolution=resolution, rebuild=rebuild
                 )
                 result = growth.run(plan.schedule, plan.earlier is None, way_out)
                 estimation, design = growth.estimation, growth.design
+                advice = design_problems.staged_advice(design, growth.history, bool(design.room))
             if design.linear is not None:
                 with users_blas_threads():
                     design.linear.confirm(design.pools, result.clouds[0], design.stage)
-            self._design_problems(design, result)
+            self._design_problems(design, result, advice)
             return self._conclude(estimation, result, estimation.sites.bundles[0], design)
 
     def _resumes_locally(self, earlier: FittedStudy) -> bool:
@@ -200,9 +209,8 @@ class Fitting:
             first_stage.share_out(
                 min(budget, 5 * (len(reach) + 3) ** 2 * len(pools) // 8), pools, "max_runs"
             )
-        design = Design(
-            pools, self.runner, Budget(budget, self.runner, self.runner.count), reach, plan.batch
-        )
+        allowed = Budget(budget, self.runner, self.runner.count, firm=plan.max_runs is not None)
+        design = Design(pools, self.runner, allowed, reach, plan.batch)
 
         if plan.extra_times and not plan.runs and plan.recipe.learns and space.is_shared:
             design.extra = ExtraTimes(self.runner, design.budget, self._resolution(starts.values))
@@ -256,8 +264,8 @@ class Fitting:
         self, source: Bundle | ExactCurves, chains: int | None, psi: Floats | None = None
     ) -> Estimation:
         study, starts, plan = self.study, self.starts, self.plan
-        model = build_model(self.space, source, starts.values, starts.reach)
-        point = unconstrained(study, starts.values) | ({} if psi is None else {"psi": psi})
+        model, point = estimation_model(self.space, source, starts.values, starts.reach)
+        point |= {} if psi is None else {"psi": psi}
         density = Density(read_structure(model, ["psi"]), point, compile_kwargs=plan.compile_kwargs)
         density.largest_steps = np.minimum(
             density.largest_steps, density.parameters.pack(self._largest_steps(density))
@@ -274,13 +282,11 @@ class Fitting:
         # A mean whose standard error is many times its plausible range is not identified.
         limits = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
         for i, name in enumerate(study.estimated):
-            parameter = study.parameters[name]
-            if not parameter.covariates:
-                reach = starts.reach[study.varying.index(name)]
-                limits["mu"][i] = 100.0 * reach if parameter.scale == "identity" else 5.0
+            reach, scale = starts.reach[study.varying.index(name)], study.parameters[name].scale
+            limits[_means_in(limits)][i] = 100.0 * reach if scale == "identity" else 5.0
         largest_se = density.parameters.pack(limits)
         return Estimation(
-            saem, hidden=[PARTIAL], largest_se=largest_se, within_subjects=~saem.roles.in_effects
+            saem, hidden=HIDDEN, largest_se=largest_se, within_subjects=~saem.roles.in_effects
         )
 
     def _largest_steps(self, density: Density) -> dict[str, Floats]:
@@ -288,32 +294,22 @@ class Fitting:
         steps = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
         tenth = dict(zip(study.varying, 0.1 * self.starts.reach, strict=True))
         if study.estimated:
-            steps["mu"] = np.array([tenth[name] for name in study.estimated])
+            steps[_means_in(steps)] = np.array([tenth[name] for name in study.estimated])
         if study.effects:
-            size = np.abs(study.covariate_matrix(study.dataset.attributes)).max(axis=0)
+            size = np.ptp(study.covariate_matrix(study.dataset.attributes), axis=0)
             steps["beta"] = [tenth[e.parameter] for e in study.effects] / np.where(size, size, 1.0)
         return steps
 
-    def _design_problems(self, design: Design, result: Result) -> None:
+    def _design_problems(self, design: Design, result: Result, advice: str) -> None:
         assert result.error is not None
-        [clouds], emulators = result.clouds, [pool.emulator for pool in design.pools]
-        if self.plan.runs:
-            why, widen = "a single design cannot grow", "widen its bounds, or leave runs=None"
-            way_out = "Raise runs, narrow the bounds, or leave runs=None for a staged design"
-        else:
-            spent = len(design.runs)
-            why = (
-                f"the design has reached max_runs ({spent} runs)"
-                if not design.room
-                else ("no place is left where a run would help")
-            )
-            way_out = "Go on with pmm.fit(..., resume=fit, max_runs=more), which repeats no run"
-            widen = "widen its bounds if the simulator can run there"
-        limits = [pool.limits for pool in design.pools]
-        self.problems += problems.pressing_problems(clouds, limits, self.study.varying, widen)
-        self.problems += problems.failure_problems(design, clouds)
-        self.problems += problems.emulation_problem(
-            result.error, emulators, self.plan.tolerance, why, way_out
+        [clouds], limits = result.clouds, [pool.limits for pool in design.pools]
+        widen = ", or leave runs=None" if self.plan.runs else " if the simulator can run there"
+        self.problems += design_problems.pressing_problems(
+            design.bundle.emulators, clouds, limits, self.study.varying, f"widen its bounds{widen}"
+        )
+        self.problems += design_problems.failure_problems(design, clouds)
+        self.problems += design_problems.emulation_problem(
+            result.error, self.plan.tolerance, advice
         )
 
     def _conclude(
@@ -324,7 +320,9 @@ class Fitting:
         design: Design | None,
     ) -> Fit:
         study, plan, reach = self.study, self.plan, self.starts.reach
-        self.problems += problems.estimation_problems(result, plan.schedule.smooth is not None)
+        self.problems += estimation_problems(
+            result, plan.schedule.smooth is not None, plan.tolerance
+        )
         emulators = source.emulators if isinstance(source, Bundle) else ()
         shown: Any = next(iter(emulators), None)
         if len(emulators) > 1:
@@ -332,16 +330,19 @@ class Fitting:
                 label: emulators[g]
                 for label, g in zip(study.dataset.subjects, self.space.setting_of, strict=True)
             }
-        fit = conclude(
+        fit, self.problems = conclude(
             estimation,
             result,
             self.problems,
+            plan.tolerance,
             chains=plan.chains,
             emulator=shown,
             meta_model=study.meta_model,
         )
 
-        values = {name: value for name, value in details_of(fit).values.items() if name != PARTIAL}
+        values = {
+            name: value for name, value in details_of(fit).values.items() if name not in HIDDEN
+        }
         psi = fit.idata["posterior"]["psi"].values
         runs = design.runs if design else ()
         fitted = FittedStudy(
@@ -356,12 +357,18 @@ class Fitting:
             simulator_digest=self._digest,
             local=self.space.local,
         )
-        table = study.with_fixed(fit.estimates)
+        self.problems += row_problems(fitted, None if isinstance(source, Bundle) else source)
+        table, told = study.with_fixed(fit.estimates), tuple(p.message for p in self.problems)
         return replace(
             fit,
             estimates=table,
             emulation_error=fit.emulation_error.reindex(table.index, fill_value=0.0),
             runs=self.runner.count,
             model=build_model(self.space, source, values, reach),
+            _details=replace(details_of(fit), problems=told),
             _study=fitted,
         )
+
+
+def _means_in(variables: Mapping[str, Any]) -> str:
+    return CENTRED if CENTRED in variables else "mu"

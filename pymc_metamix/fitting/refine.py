@@ -20,8 +20,9 @@ from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.starting_point import starting_point
 from pymc_metamix.estimation.model.structure import read_structure
-from pymc_metamix.fitting import options, problems
+from pymc_metamix.fitting import options
 from pymc_metamix.fitting.conclusion import warn
+from pymc_metamix.fitting.design_problems import failure_problems
 from pymc_metamix.fitting.problems import Problem
 from pymc_metamix.progress import Reporter
 from pymc_metamix.results.result import Fit
@@ -30,12 +31,13 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Cloud, output_spread
+from pymc_metamix.stages.design import Design
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
+from pymc_metamix.stages.error.posterior import PosteriorSites
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.extra_times import ExtraTimes
-from pymc_metamix.stages.growth import Design, Growth
+from pymc_metamix.stages.growth import Growth
 from pymc_metamix.stages.pool import Pool
-from pymc_metamix.stages.posterior import PosteriorSites
 from pymc_metamix.storage.fit_record import details_of, study_of
 from pymc_metamix.threads import one_blas_thread
 
@@ -111,15 +113,11 @@ def refine(
             if isinstance(result, Fit):
                 outcome = Growth(estimation, design, tolerance, bundle=b).run(Schedule(), False)
                 assert outcome.error is not None
-                good, worst, clouds = (
-                    outcome.error.within(tolerance),
-                    outcome.error.worst,
-                    outcome.clouds[b],
-                )
+                good, clouds = outcome.error.within(tolerance), outcome.clouds[b]
             else:
                 worst, clouds = _grow_under_draws(sites, b, design, tolerance)
                 good = worst <= tolerance
-    found = problems.failure_problems(design, clouds)
+    found = failure_problems(design, clouds)
     if not good and _is_worse(pool.emulator, old):
         message = (
             f"After {len(pool.runs)} new runs the emulator predicts them worse than the given one, "
@@ -130,8 +128,8 @@ def refine(
         return old
     if not good:
         message = (
-            f"After {len(pool.runs)} new runs the emulation error is still {worst:.2g} (tolerance "
-            f"{tolerance:g}). Raise max_runs or widen the bounds; if the simulator is noisy or "
+            f"After {len(pool.runs)} new runs the emulation error is still over its tolerance "
+            f"({tolerance:g}). Raise max_runs or widen the bounds; if the simulator is noisy or "
             "has jumps, kriging cannot follow it."
         )
         found.append(Problem(EmulatorWarning, message, True))

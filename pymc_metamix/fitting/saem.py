@@ -13,9 +13,10 @@ from pymc_metamix.estimation.iterations.step_method import use_step
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.starting_point import starting_point
 from pymc_metamix.estimation.model.structure import read_structure
-from pymc_metamix.fitting import problems
 from pymc_metamix.fitting.conclusion import conclude, warn
+from pymc_metamix.fitting.design_problems import emulation_problem, fixed_advice, pressing_problems
 from pymc_metamix.fitting.options import checked_model, checked_schedule, checked_tolerance
+from pymc_metamix.fitting.problems import estimation_problems
 from pymc_metamix.progress import Reporter
 from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
@@ -91,7 +92,7 @@ def saem(
         estimation = Estimation(state)
         result = estimation.complete(schedule)
 
-        found = problems.estimation_problems(result, smooth is not None)
+        found = estimation_problems(result, smooth is not None, tolerance, hand_written=True)
         emulators = [e for bundle in estimation.sites.bundles for e in bundle.emulators]
         if result.error is not None:
             way_out = "widen the emulator's bounds, or use pmm.refine"
@@ -99,15 +100,12 @@ def saem(
                 # A refined design ends where the subjects do, and so always has some at its edge.
                 margin = 0.1 * emulator.stage.any() * np.ptp(emulator.bounds, axis=1)
                 box = emulator.bounds + margin[:, None] * [-1, 1]
-                found += problems.pressing_problems([cloud], [box], emulator.inputs, way_out)
-            found += problems.emulation_problem(
-                result.error,
-                emulators,
-                tolerance,
-                "saem makes no runs",
-                "Improve it with pmm.refine(fit, simulator), and fit again",
-            )
+                if cloud is not None:
+                    found += pressing_problems([emulator], [cloud], [box], emulator.inputs, way_out)
+            way_out = "Improve it with pmm.refine(fit, simulator), and fit again"
+            advice = fixed_advice(emulators, "saem makes no runs", way_out)
+            found += emulation_problem(result.error, tolerance, advice)
         shown = dict(enumerate(emulators)) if len(emulators) > 1 else next(iter(emulators), None)
-        fit = conclude(estimation, result, found, chains=chains, emulator=shown)
+        fit, found = conclude(estimation, result, found, tolerance, chains=chains, emulator=shown)
     warn(found)
     return fit

@@ -67,6 +67,8 @@ def _header(fit: FitRecord) -> list[str]:
         lines.append(
             f"emulation error at most {fit.emulation_error.max():.2g} standard errors, "
             f"and {details.loglik_shift:.2g} in the log-likelihood"
+            if np.isfinite(details.loglik_shift)
+            else "emulation error: no bound can be given"
         )
     elif fit.runs:
         lines.append(f"{_count(fit.runs, 'run')} of the simulator")
@@ -89,7 +91,7 @@ def _count(number: int, noun: str) -> str:
 
 def _tables(fit: FitRecord) -> list[pd.DataFrame]:
     shown = fit.estimates.map(_number)
-    if fit.emulator is not None:
+    if fit.emulator is not None and np.isfinite(details_of(fit).loglik_shift):
         shown["emulation error"] = fit.emulation_error.map("{:.3f}".format)
     shown.loc[fit.estimates["se"] == 0, shown.columns[1:]] = ["fixed"] + [""] * (shown.shape[1] - 2)
     if (fitted := study_of(fit)) is None:

@@ -23,6 +23,7 @@ class Budget:
     limit: int
     runner: Runner
     used: int = 0
+    firm: bool = True  # the limit is the user's
 
     def charge(self, asked: int) -> None:
         """After the runs were made."""
@@ -31,3 +32,8 @@ class Budget:
     @property
     def left(self) -> int:
         return self.limit - self.used
+
+    def allow(self, runs: int) -> None:
+        """So many more from here on, unless the limit is firm."""
+        if not self.firm:
+            self.limit = self.used + runs

@@ -1,29 +1,26 @@
 """An estimation on a model that may hold emulators: SAEM, its table, and the emulation error."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
-from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.likelihood.effort import ROUGH
 from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
 from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
-from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.emulation_error import (
+    LOGLIK_LIMIT,
     LOOKS,
-    SIMULATORS,
     EmulationError,
+    Evidence,
     Trials,
     try_simulators,
 )
-from pymc_metamix.stages.error.held_out import Curves
 from pymc_metamix.stages.sites import Sites
-
-Tests = Mapping[Emulator, Curves | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,6 @@ class Result:
     finish: Finish
     estimates: Estimates
     error: EmulationError | None  # None without an emulator
-    trials: Trials | None  # behind that error
 
     @property
     def clouds(self) -> list[list[Cloud | None]]:
@@ -60,49 +56,59 @@ class Estimation:
         rows = density.observations - density.subjects * density.effects.size
         self._freedom = np.where(within, max(rows, between), between)
 
-    def sketch(
-        self, correct: bool, tolerance: float, tests: Tests, resolution: Resolution | None
-    ) -> Result:
+    def sketch(self, correct: bool, evidence: Callable[[], Evidence], tolerance: float) -> Result:
         """Quick and rough, to steer a design."""
-        saem = self.saem
-        found = finish(saem, ROUGH, correct=correct, largest_se=self._largest_se)
-        estimates = self.tabulate(found, intervals=False)
+        found = finish(self.saem, ROUGH, correct=correct, largest_se=self._largest_se)
 
-        def hopeless(trials: Trials) -> bool:
-            error = trials.error(found.curvature, estimates, saem.steps)
-            return error.excess(tolerance, saem.density.subjects) > LOOKS[trials.count]
+        def clear(error: EmulationError, count: int) -> bool:
+            return not 1.0 / LOOKS[count] < error.excess(tolerance) < LOOKS[count]
 
-        trials = try_simulators(saem, self.sites, found, tests, resolution, hopeless)
-        return Result(
-            found, estimates, trials.error(found.curvature, estimates, saem.steps), trials
-        )
+        return self._bounded(found, self.tabulate(found, intervals=False), evidence(), clear)
 
     def complete(
         self,
         schedule: Schedule,
-        tests: Tests | None = None,
-        resolution: Callable[[], Resolution | None] = lambda: None,
-        sketch: Result | None = None,
+        evidence: Callable[[], Evidence] = Evidence,
+        tolerance: float = 0.0,
+        iterate: bool = True,
     ) -> Result:
         """A full SAEM run. With `smooth` given, its last iterate is the estimate, uncorrected.
 
-        After a `sketch` on the same emulator, Newton's steps do what more iterations would.
+        After a sketch there is no need to `iterate`: Newton's steps do what that would. The error
+        is bounded anew, since a larger sample can reach where the sketch's did not.
         """
         saem, chosen = self.saem, schedule.explore is None and schedule.smooth is None
-        if sketch is None or not chosen:
+        if iterate or not chosen:
             saem.run(schedule)
         found = finish(saem, correct=schedule.smooth is None, largest_se=self._largest_se)
         if chosen:
             found = second_opinion(saem, found, self._largest_se)
-        estimates = self.tabulate(found)
         if not self.sites.bundles:
-            return Result(found, estimates, None, None)
-        trials = sketch.trials if sketch and found.is_near(sketch.finish) else None
-        if trials is None or trials.count < SIMULATORS:
-            trials = try_simulators(saem, self.sites, found, tests, resolution())
-        return Result(
-            found, estimates, trials.error(found.curvature, estimates, saem.steps), trials
+            return Result(found, self.tabulate(found), None)
+
+        def slight(error: EmulationError, count: int) -> bool:
+            return (
+                count > min(LOOKS)
+                and tolerance > 0
+                and error.excess(tolerance, LOGLIK_LIMIT) * LOOKS[count] < 1
+            )
+
+        return self._bounded(found, self.tabulate(found), evidence(), slight)
+
+    def _bounded(
+        self,
+        found: Finish,
+        estimates: Estimates,
+        evidence: Evidence,
+        enough: Callable[[EmulationError, int], bool],
+    ) -> Result:
+        def error(trials: Trials) -> EmulationError:
+            return trials.error(found.curvature, estimates, self.saem.steps)
+
+        trials = try_simulators(
+            self.saem, self.sites, found, evidence, lambda t: enough(error(t), t.count)
         )
+        return Result(found, estimates, error(trials))
 
     def tabulate(self, found: Finish, intervals: bool = True) -> Estimates:
         saem, freedom = self.saem, self._freedom if intervals else None

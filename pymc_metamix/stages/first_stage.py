@@ -10,8 +10,8 @@ from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.kriging.designs import sobol, space_filling
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.stages.design import Design
 from pymc_metamix.stages.endings import check_reach
-from pymc_metamix.stages.growth import Design
 from pymc_metamix.stages.pool import Pool
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.specification import Values, name_rows

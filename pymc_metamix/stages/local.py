@@ -17,12 +17,13 @@ from pymc_metamix.estimation.likelihood.mixture import normal_points
 from pymc_metamix.estimation.likelihood.peaks import find_peaks
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.progress import tick
-from pymc_metamix.stages.budget import default_budget, local_budget
+from pymc_metamix.stages.budget import local_budget
 from pymc_metamix.stages.cloud import Resolution
+from pymc_metamix.stages.design import Design
 from pymc_metamix.stages.error.emulation_error import locate
+from pymc_metamix.stages.error.solver_noise import NOISY
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.first_stage import MAX_EMULATORS, empty_pools
-from pymc_metamix.stages.growth import Design
 from pymc_metamix.study.input_space import InputSpace
 
 # Local emulators take about this share of their budget, and are not begun with less in hand.
@@ -39,10 +40,6 @@ THINNEST = 1e-4
 # Local emulators cannot see far, so the shared ones are first searched this many times for peaks.
 # One that holds this share of a subject's probability gets runs, and so many draws describe it.
 SEARCHES, WORTH_RUNS, DRAWS = 8, 0.01, 32
-# So many pairs of runs, this share of a conditional standard deviation apart, show whether the
-# simulator is noisy. It is if their squared differences, in the variance of the measurements'
-# noise and summed over a curve, are over this: no emulator of a few runs would be good enough.
-PAIRS, APART, NOISY = 3, 1e-3, 0.01
 
 
 class Peak(NamedTuple):
@@ -55,49 +52,37 @@ class Peak(NamedTuple):
 class WayOut:
     """Decides when to give up shared emulators, and makes the local design."""
 
-    def __init__(
-        self, space: InputSpace, design: Design, limited: bool, rng: np.random.Generator
-    ) -> None:
-        """`limited` says that the budget is the user's. Otherwise it is extended as is needed."""
-        self._space, self._design, self._limited = space, design, limited
-        self._rng, self.taken = rng, False
-        self.space = InputSpace(space.study, local=True)
-        d, subjects = len(design.reach), len(space.setting_of)
-        self._usual, self._needed = (
-            default_budget(d) * len(design.pools),
-            local_budget(d) * subjects,
-        )
+    def __init__(self, space: InputSpace, design: Design, rng: np.random.Generator) -> None:
+        self._space, self._design, self._rng, self.taken = space, design, rng, False
+        self.space, subjects = InputSpace(space.study, local=True), len(space.setting_of)
+        self._needed = local_budget(len(design.reach)) * subjects
         self._open = subjects <= MAX_EMULATORS and design.pools[0].recipe.learns
         self._open &= design.linear is None and not all(pool.minor for pool in design.pools)
 
     def __call__(
-        self, excess: float, estimation: Estimation, noise: Resolution | None
+        self, excess: float, estimation: Estimation, resolution: Resolution | None
     ) -> Design | None:
         """After each stage: the local design, trained, if its time has come."""
-        budget = self._design.budget
-        if noise is None or not self._is_due(excess):
+        if not self._is_due(excess):
             return None
-        peaks, left = _scout(estimation), budget.left
-        budget.limit += 0 if self._limited else self._needed - left
-        if self._is_noisy(peaks, noise):
-            budget.limit = budget.limit if self._limited else budget.used + left
-            return None
-        design = self._begun(peaks)
-        design.train([None] * len(design.pools), noise)
+        self._design.budget.allow(self._needed)
+        design = self._begun(_scout(estimation))
+        design.train([None] * len(design.pools), resolution)
         return design
 
     def _is_due(self, excess: float) -> bool:
-        """The error is taken to fall as one over the runs."""
+        """The error is taken to fall as one over the runs. Only many runs average noise out."""
         design, budget = self._design, self._design.budget
         made = len(design.runs)
-        if not self._open or (made < self._usual and design.room):
+        if not self._open or (made < design.usual and design.room):
             return False
-        if made * (excess - 1.0) < min(USUAL * self._needed, OVERTIME * self._usual - made):
-            budget.limit += 0 if self._limited or budget.left else round(EXTENSION * made)
+        if made * (excess - 1.0) < min(USUAL * self._needed, OVERTIME * design.usual - made):
+            budget.allow(budget.left or round(EXTENSION * made))
             if design.room:
                 return False
         self._open = False
-        return not self._limited or budget.left >= USUAL * self._needed
+        affordable = not budget.firm or budget.left >= USUAL * self._needed
+        return affordable and (design.noise or 0.0) < NOISY
 
     def _begun(self, peaks: Sequence[Sequence[Peak]]) -> Design:
         """With its first runs, around each subject's peaks."""
@@ -134,7 +119,7 @@ class WayOut:
             if distance.min(axis=1, initial=np.inf).max() > 1e-9:
                 return None
             rows.append(distance.argmin(axis=1))
-        old.budget.limit += 0 if self._limited else self._needed - old.budget.left
+        old.budget.allow(self._needed)
         return self._borrowing(rows)
 
     def _borrowing(self, rows: Sequence[Integers]) -> Design:
@@ -143,27 +128,9 @@ class WayOut:
         pools = empty_pools(self.space, old.pools[0].recipe)
         for g, pool, own in zip(self._space.setting_of, pools, rows, strict=True):
             pool.borrow(old.pools[g], own)
-        return Design(pools, old.runner, old.budget, old.reach, old.batch, old.stage, before=old)
-
-    def _is_noisy(self, peaks: Sequence[Sequence[Peak]], noise: Resolution) -> bool:
-        """Noise looks like roughness to an emulator, but only many runs can average it out."""
-        design, space = self._design, self._space
-        points = [pool.x[:0] for pool in design.pools]
-        for g, ((centre, root), *_) in zip(space.setting_of[:PAIRS], peaks, strict=False):
-            pair = centre + APART * np.outer([0.0, 1.0], root.sum(axis=1))
-            points[g] = np.vstack([points[g], np.clip(pair, *design.pools[g].limits.T)])
-        before = [len(pool.x) for pool in design.pools]
-        design.run(points)
-        squares = [
-            sum(
-                np.nansum(((y[k + 1] - y[k]) / noise(output, y[k])) ** 2)
-                for output, y in pool.values.items()
-            )
-            for pool, first, x in zip(design.pools, before, points, strict=True)
-            if len(pool.x) == first + len(x)
-            for k in range(first, len(pool.x), 2)
-        ]
-        return bool(squares and np.median(squares) > NOISY)
+        design = Design(pools, old.runner, old.budget, old.reach, old.batch, old.stage, before=old)
+        design.noise = old.noise
+        return design
 
 
 def _scout(estimation: Estimation) -> list[list[Peak]]:

@@ -55,7 +55,9 @@ class FittedStudy:
             cv = np.nan
             if parameter.random:
                 omega = estimates.loc[f"omega[{name}]", "estimate"]
-                population = from_scale(parameter.scale, ends[0] + omega * nodes)
+                # A log-normal's does not depend on its median, which may be out of range.
+                middle = 0.0 if parameter.scale == "log" else ends[0]
+                population = from_scale(parameter.scale, middle + omega * nodes)
                 mean = weights @ population
                 cv = np.sqrt(weights @ (population - mean) ** 2) / abs(mean) if mean else np.nan
             natural = from_scale(parameter.scale, ends)

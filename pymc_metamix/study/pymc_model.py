@@ -32,6 +32,9 @@ DIMS = {
 }
 # The free variable behind corr: any values in (-1, 1) make a correlation matrix.
 PARTIAL = "partial_corr"
+# In an estimation, the one behind mu: the means at the covariates' medians.
+CENTRED = "centred_mu"
+HIDDEN = (PARTIAL, CENTRED)
 # The end of a curve is blurred by at least this share of its time, so that the logp has a slope.
 SHARPEST_END = np.array(1e-4)
 
@@ -46,8 +49,30 @@ def observed_names(study: Study) -> dict[str, str]:
     return names
 
 
+def estimation_model(
+    space: InputSpace, source: Bundle | ExactCurves, starts: Values, reach: Floats
+) -> tuple[pm.Model, dict[str, Floats]]:
+    """The model with its covariates centred, so that their origin changes nothing but mu; and its
+    point at the `starts`."""
+    study, point = space.study, unconstrained(space.study, starts)
+    centred = bool(study.effects and study.estimated)
+    if centred:
+        point[CENTRED] = point.pop("mu") + point["beta"] @ _origins(study)
+    return build_model(space, source, starts, reach, centred), point
+
+
+def _origins(study: Study) -> Floats:
+    """(effects, estimated): each covariate's median, under the mean that it moves."""
+    medians = np.median(study.covariate_matrix(study.dataset.attributes), axis=0)
+    return medians[:, None] * [[e.parameter == n for n in study.estimated] for e in study.effects]
+
+
 def build_model(
-    space: InputSpace, source: Bundle | ExactCurves, centre: Values, reach: Floats
+    space: InputSpace,
+    source: Bundle | ExactCurves,
+    centre: Values,
+    reach: Floats,
+    centred: bool = False,
 ) -> pm.Model:
     """The priors are wide, and centred on `centre` so that a sampler starts where the runs are."""
     study = space.study
@@ -58,7 +83,7 @@ def build_model(
     count = len(study.random)
 
     with pm.Model(coords={"subject": study.dataset.subjects, **coords}) as model:
-        means = _means(study, centre, size)
+        means = _means(study, centre, size, centred)
         omega = pm.HalfNormal(
             "omega", np.maximum(2.0 * centre["omega"], reach[:count]), dims="random"
         )
@@ -89,7 +114,9 @@ def _noise_prior(study: Study, name: str, centre: Any) -> Any:
     return np.maximum(3.0 * centre, np.reshape(least, np.shape(centre)))
 
 
-def _means(study: Study, centre: Values, size: Mapping[str, float]) -> TensorVariable:
+def _means(
+    study: Study, centre: Values, size: Mapping[str, float], centred: bool
+) -> TensorVariable:
     """(varying,), or (subjects, varying) with covariates."""
     names = study.varying
     covariates = study.covariate_matrix(study.dataset.attributes)
@@ -105,10 +132,13 @@ def _means(study: Study, centre: Values, size: Mapping[str, float]) -> TensorVar
     means = pt.as_tensor(np.array([study.parameters[name]._location for name in names]))
     if study.estimated:
         where = [names.index(name) for name in study.estimated]
-        mu = pm.Normal("mu", centre["mu"], mu_sd[where], dims="parameter")
+        mu = pm.Normal(CENTRED if centred else "mu", centre["mu"], mu_sd[where], dims="parameter")
         means = mu if where == list(range(len(names))) else means[where].set(mu)
     if study.effects:
         beta = pm.Normal("beta", centre["beta"], beta_sd, dims="effect")
+        if centred:
+            pm.Deterministic("mu", mu - pt.dot(beta, _origins(study)), dims="parameter")
+            covariates = covariates - _origins(study).sum(axis=1)
         means = means + pt.dot(covariates, beta[:, None] * acts_on)
     return means
 

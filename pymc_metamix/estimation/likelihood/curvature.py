@@ -11,6 +11,11 @@ from pymc_metamix.estimation.likelihood.louis import Assessment
 LARGEST_TRANSFORMED_SE = 2.5
 # A combination with less than this share of its entries' information counts as having none.
 LEAST_ON_RIDGE = 1e-4
+# Information below this share is within the rounding of the differences that gave it.
+ROUNDING = 1e-8
+# Other entries stand in for one if they explain all but this share of its subjects' scores, with
+# so many subjects to spare. Those with a standardised coefficient over this take part.
+UNEXPLAINED, SPARE, TAKES_PART = 3e-3, 4, 0.2
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,7 @@ class Curvature:
     flat: Flags  # (p,): the likelihood hardly changes along the entry
     ridges: Floats  # (m, p): combinations along which it does not fall, one unit of `scale` long
     weak: Flags  # (p,): its standard error exists, but is too large to mean anything
+    confounded: Flags  # (p,): it is flat or weak and others can stand in for it, or is one of those
     scale: Floats  # (p,): each entry's standard error if all others were known; 0 where flat
     covariance: Floats  # (p, p), with the flat entries and the ridges held fixed
     unsure: bool  # a larger sample might find information where this one found none
@@ -31,7 +37,7 @@ class Curvature:
     @property
     def undetermined(self) -> Flags:
         on_ridge = (np.abs(self.ridges) > 0.05 * self.scale).any(axis=0)
-        return self.flat | self.weak | on_ridge
+        return self.flat | self.weak | self.confounded | on_ridge
 
 
 def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> Curvature:
@@ -46,7 +52,7 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
     basis = np.diag(scale)[~flat]
     values, vectors = np.linalg.eigh(basis @ assessment.information @ basis.T)
     directions = vectors.T @ basis
-    level = np.abs(values) <= margin * assessment.information_noise(directions) + 1e-11
+    level = np.abs(values) <= margin * assessment.information_noise(directions) + ROUNDING
     # Rows of `root` are one standard error long.
     root = directions[~level] / np.sqrt(np.abs(values[~level]))[:, None]
     covariance = root.T @ root
@@ -64,6 +70,7 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
         flat=flat,
         ridges=directions[level | (values < 0)],
         weak=weak,
+        confounded=_confounded(assessment.scores, flat | weak),
         scale=scale,
         covariance=covariance,
         unsure=bool(
@@ -77,3 +84,20 @@ def analyse(assessment: Assessment, largest_se: Floats, margin: float = 3.0) -> 
         step_noise=float(np.sqrt(noise.max(initial=0.0))),
         se_noise=float(0.5 * assessment.information_noise(judged[len(root) :]).max(initial=0.0)),
     )
+
+
+def _confounded(scores: Floats, open_entries: Flags) -> Flags:
+    """Where only a sum of two variances is determined and one of them has drifted low, the
+    information shows no more than a variance near zero. But every subject's scores in the two are
+    still in one proportion."""
+    size, confounded = np.linalg.norm(scores, axis=0), np.zeros_like(open_entries)
+    if len(scores) <= len(size) + SPARE or not np.isfinite(size).all():
+        return confounded
+    unit = scores / np.where(size > 0, size, 1.0)
+    for k in np.flatnonzero(open_entries & (size > 0)):
+        others = unit * (np.arange(len(size)) != k)
+        gram = others.T @ others + UNEXPLAINED * np.eye(len(size))
+        coefficients = np.linalg.solve(gram, others.T @ unit[:, k])
+        if ((unit[:, k] - others @ coefficients) ** 2).sum() < UNEXPLAINED:
+            confounded |= (np.abs(coefficients) > TAKES_PART) | (np.arange(len(size)) == k)
+    return confounded

@@ -110,7 +110,7 @@ def tabulate(
     reach = np.abs(jacobian) * np.where(curvature.flat, np.maximum(1.0, steps), 0.0)
     open_by = reach > 0.05 * se[:, None]
     spread = np.abs(jacobian) * np.sqrt(curvature.covariance.diagonal())
-    open_by |= curvature.weak & (spread > 0.5 * se[:, None])
+    open_by |= (curvature.weak | curvature.confounded) & (spread > 0.5 * se[:, None])
     size = np.linalg.norm(jacobian * curvature.scale, axis=1)
     on_ridge = (np.abs(jacobian @ curvature.ridges.T) > 0.05 * size[:, None]).any(axis=1)
     open_by |= on_ridge[:, None] & (jacobian != 0) & curvature.undetermined

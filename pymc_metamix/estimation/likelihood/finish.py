@@ -27,7 +27,7 @@ from pymc_metamix.estimation.likelihood.effort import (
 from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess, loglik
 from pymc_metamix.estimation.likelihood.mixture import Mixture
 from pymc_metamix.estimation.likelihood.newton import best_step
-from pymc_metamix.estimation.likelihood.peaks import SAME_PEAK, find_peaks
+from pymc_metamix.estimation.likelihood.peaks import find_peaks
 from pymc_metamix.estimation.likelihood.surface import Surface
 from pymc_metamix.estimation.likelihood.transport import Transport
 from pymc_metamix.progress import tick
@@ -46,18 +46,6 @@ class Finish:
     distance: float  # from the estimate to the maximum
     at_edge: Flags  # (p,): flat, and falling away on one side: a variance at zero, say
     hidden: Flags  # (p,): the sample moves along with these entries
-
-    def is_near(self, other: "Finish") -> bool:
-        """Whether each entry is within a standard error of the other's, and its peaks the same."""
-        lag, se = (
-            self.surface.theta - other.surface.theta,
-            self.curvature.covariance.diagonal() ** 0.5,
-        )
-        level = np.where(self.curvature.flat, np.inf, se)
-        return bool(
-            (np.abs(lag) <= level).all()
-            and self.mixture.peak.distance(other.mixture.peak.mean[None]).max() < SAME_PEAK
-        )
 
     @property
     def settled(self) -> bool:
@@ -137,7 +125,8 @@ def finish(
         height -= density.log_prior(saem.theta)
     # The noise in the estimate costs some height too.
     error = float(np.hypot(error, min(curvature.step_noise, 1.0) ** 2))
-    return Finish(surface, mixture, curvature, height, error, distance, step.at_edge, hidden)
+    at_edge = step.at_edge & ~curvature.confounded
+    return Finish(surface, mixture, curvature, height, error, distance, at_edge, hidden)
 
 
 def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:

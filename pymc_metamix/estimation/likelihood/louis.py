@@ -38,6 +38,7 @@ class Assessment:
     information: Floats  # (p, p)
     information_errors: Floats  # (replicates, units, p, p): their squares sum to its variance
     missing: Floats  # (p, p): the sum of Var[s_i]
+    scores: Floats  # (units, p)
 
     def information_noise(self, directions: Floats) -> Floats:
         """The error of v' information v, for each row v."""
@@ -111,6 +112,7 @@ def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Asses
         information=_jackknifed(information, informations),
         information_errors=_errors(informations),
         missing=missing.sum(axis=0),
+        scores=score,
     )
 
 

@@ -5,18 +5,18 @@ subject with an outlier better than the simulator ever could. So a peak counts o
 of it under the emulator's expected error there. One that is passed over for that gets a run.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE
-from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
-from pymc_metamix.stages.error.held_out import Curves, error_shapes
+from pymc_metamix.stages.cloud import Cloud, output_spread
+from pymc_metamix.stages.error.emulation_error import Evidence
+from pymc_metamix.stages.error.held_out import error_shapes
 from pymc_metamix.stages.sites import Sites
 
 
@@ -24,15 +24,10 @@ class Doubt:
     """For `Saem.doubt`, in a model that consults one bundle once for each subject."""
 
     def __init__(
-        self,
-        saem: Saem,
-        sites: Sites,
-        clouds: Sequence[Cloud | None],
-        tests: Mapping[Emulator, Curves | None],
-        resolution: Resolution | None,
+        self, saem: Saem, sites: Sites, clouds: Sequence[Cloud | None], evidence: Evidence
     ) -> None:
-        self._saem, self._sites, self._resolution = saem, sites, resolution
-        [bundle] = sites.bundles
+        self._saem, self._sites, self._resolution = saem, sites, evidence.resolution
+        [bundle], tests = sites.bundles, evidence.tests
         self._parts = [
             (emulator, cloud, error_shapes(emulator, cloud, tests.get(emulator)) if cloud else {})
             for emulator, cloud in zip(bundle.emulators, clouds, strict=True)

@@ -5,7 +5,7 @@ and the estimate by I^-1 g. The spread of that over several plausible simulators
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -26,18 +26,30 @@ from pymc_metamix.stages.sites import Sites, Use
 
 TOLERANCE = 0.1
 SIMULATORS = 24
-# After so many of them, an error of so many times its tolerance needs no more.
+# After so many of them, an error that is so many times over or under its tolerance needs no more.
 LOOKS = {3: 8.0, 6: 2.5, 12: 1.4}
 # The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
 LARGEST_MISFIT = 0.7
 # The share of the largest bound, once that is a whole standard error, that every other gets too.
 COUPLING = 0.6
-# The bound on the log-likelihood's error, over the tolerance, in a study of up to 12 subjects.
-LOGLIK_ALLOWANCE = 1.8
+# The bound on the log-likelihood's error, over the tolerance: what a design aims at, and what a
+# converged fit may have. By default the second is 1 in the AIC.
+LOGLIK_AIM, LOGLIK_LIMIT = 3.0, 5.0
+# Beyond this many standard errors, or this misfit, the linearisation gives no bound.
+LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each plausible simulator. A small sample's noise adds to the bound.
 PROBE_ROWS = 2**14
 # In standard errors, and in a subject's log-likelihood.
 ROUGHLY_RIGHT = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a design knows of its emulators' errors. Without tests, runs are left out."""
+
+    tests: Mapping[Emulator, Curves | None] = field(default_factory=dict)  # its latest runs' errors
+    resolution: Resolution | None = None
+    solver_noise: float = 0.0  # as `Design.noise`
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +58,28 @@ class EmulationError:
     worst: float  # among the estimates that have a standard error
     loglik: float  # the same bound for the log-likelihood, in its own units
     misfit: float  # the root mean square change in a subject's log-likelihood
+    looks_noisy: bool  # most of it is in a nugget, which no measured noise accounts for
     clouds: list[list[Cloud | None]]  # by bundle and emulator
 
     @property
     def roughly_right(self) -> bool:
         """Until then, a Newton step would only follow the emulator's fancies."""
-        return self.within(ROUGHLY_RIGHT) and self.misfit < ROUGHLY_RIGHT
+        return self.worst <= ROUGHLY_RIGHT and self.misfit < ROUGHLY_RIGHT
+
+    @property
+    def bounded(self) -> bool:
+        """Otherwise the figures can steer a design, and say no more than that it is too small."""
+        return self.worst <= LARGEST_BOUND and self.misfit <= LARGEST_BOUNDED_MISFIT
 
     def within(self, tolerance: float) -> bool:
-        return self.worst <= tolerance and self.misfit <= LARGEST_MISFIT * max(
-            1.0, tolerance / TOLERANCE
-        )
+        return self.excess(tolerance, LOGLIK_LIMIT) <= 1
 
-    def excess(self, tolerance: float, subjects: int) -> float:
-        """At most 1 when a design may stop. Comparing fits needs a close log-likelihood too."""
+    def excess(self, tolerance: float, allowance: float = LOGLIK_AIM) -> float:
+        """The error over what is tolerated. The log-likelihood's may be `allowance` times that."""
         return max(
             self.worst / tolerance,
             self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
-            self.loglik / (LOGLIK_ALLOWANCE * tolerance * max(1.0, np.sqrt(subjects / 12))),
+            self.loglik / (allowance * tolerance),
         )
 
 
@@ -102,6 +118,7 @@ class Trials:
     score: Floats  # (p, p): the second moments of its change
     loglik: float  # the root mean square of its change,
     misfit: float  # and that for a subject
+    noise: float  # the variance of what the emulator takes for noise, over that of its smooth error
     clouds: list[list[Cloud | None]]
 
     def error(self, curvature: Curvature, estimates: Estimates, steps: Floats) -> EmulationError:
@@ -114,7 +131,7 @@ class Trials:
         series = pd.Series(bounds, estimates.table.index, name="emulation_error")
         worst = float(bounds[has_se].max(initial=0.0))
         return EmulationError(
-            series, worst, float(quantile * self.loglik), self.misfit, self.clouds
+            series, worst, float(quantile * self.loglik), self.misfit, self.noise > 1, self.clouds
         )
 
 
@@ -122,19 +139,18 @@ def try_simulators(
     saem: Saem,
     sites: Sites,
     finish: Finish,
-    tests: Mapping[Emulator, Curves | None] | None,
-    resolution: Resolution | None,
-    hopeless: Callable[[Trials], bool] = lambda trials: False,
+    evidence: Evidence,
+    enough: Callable[[Trials], bool],
 ) -> Trials:
-    """`tests` are the errors of each emulator's latest runs; without them, runs are left out.
-
-    `hopeless` is asked now and then whether the trials so far are enough.
-    """
+    """`enough` is asked now and then about the trials so far."""
     size = 2 ** int(np.log2(PROBE_ROWS / saem.density.observations))
     probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
     clouds = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
-    plausible = [Plausible(b, c, tests or {}) for b, c in zip(sites.bundles, clouds, strict=True)]
-    noise = max(each.noise_share(resolution) for each in plausible)
+    plausible = [
+        Plausible(b, c, evidence.tests) for b, c in zip(sites.bundles, clouds, strict=True)
+    ]
+    solver = evidence.solver_noise * saem.density.observations
+    noise = max(each.noise_share(evidence.resolution, solver) for each in plausible)
 
     score, height, likelihood = probe.evaluate()
     changes: list[Floats] = []
@@ -142,14 +158,14 @@ def try_simulators(
     heights: list[float] = []
 
     def trials() -> Trials:
-        # Noise in the simulator is like the smooth error, but independent from subject to subject.
+        # A nugget's error is like the smooth one, but independent from subject to subject.
         totals, each = np.sum(changes, axis=1), np.concatenate(changes)
         second = (totals.T @ totals + noise * each.T @ each) / len(changes)
         sizes = (float(np.sqrt(np.mean(squares) * (1.0 + noise))) for squares in (heights, misfits))
-        return Trials(len(changes), second, next(sizes), next(sizes), clouds)
+        return Trials(len(changes), second, next(sizes), next(sizes), noise, clouds)
 
     try:
-        while len(changes) < SIMULATORS and not (len(changes) in LOOKS and hopeless(trials())):
+        while len(changes) < SIMULATORS and not (len(changes) in LOOKS and enough(trials())):
             tick("Emulator", "bounding its error")
             sites.pretend([each.draw(saem.rng) for each in plausible])
             other_score, other_height, other_likelihood = probe.evaluate()

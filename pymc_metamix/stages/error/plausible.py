@@ -22,6 +22,8 @@ from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
 from pymc_metamix.stages.error.held_out import LEFT_OUT_ALONE, Curves, error_shapes
 
 LARGEST_RANK = 96
+# A few runs measure a solver's noise to within this factor in its variance.
+ACCOUNTED = 4.0
 
 
 class _Field:
@@ -103,8 +105,12 @@ class Plausible:
         level = block.levelled(cloud.points, cloud.mass)
         return replace(moved, whitener=level.whitener, variance=level.variance)
 
-    def noise_share(self, resolution: Resolution | None) -> float:
-        """The variance of the simulator's noise over that of the emulator's smooth error."""
+    def noise_share(self, resolution: Resolution | None, solver: float) -> float:
+        """The variance in the nuggets over that of the emulator's smooth error.
+
+        It is none if it is the `solver`'s noise (over the data's, summed over all rows), which is
+        no part of the model. Otherwise it is roughness that the emulator has smoothed away.
+        """
         noise = smooth = 0.0
         for emulator, cloud in self._clouds.items():
             for output, blocks in blocks_of(emulator).items():
@@ -118,7 +124,7 @@ class Plausible:
                     smooth += float(costs @ (block.remaining(cloud.points) + 1e-13))
                     if has_noise(block.hyper.nugget, len(block.runs)):
                         noise += float(costs.sum()) * block.hyper.nugget
-        return noise / smooth if noise else 0.0
+        return noise / smooth if noise > ACCOUNTED * solver else 0.0
 
 
 def _compressed(shapes: dict[Block, Floats]) -> dict[Block, Floats]:

@@ -1,0 +1,206 @@
+"""What a user must be told about an emulator and its runs, with advice that fits the cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.emulate import failure_summary
+from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, values_of
+from pymc_metamix.emulator.whole_curves import left_out
+from pymc_metamix.errors import EmulatorWarning, SimulatorWarning
+from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.kriging.learning.candidates import has_noise
+from pymc_metamix.kriging.recipe import MAX_RUNS
+from pymc_metamix.stages.budget import default_budget, local_budget
+from pymc_metamix.stages.cloud import Cloud
+from pymc_metamix.stages.design import Design
+from pymc_metamix.stages.endings import margin
+from pymc_metamix.stages.error.emulation_error import LOGLIK_LIMIT, EmulationError
+from pymc_metamix.stages.error.forecast import runs_needed
+from pymc_metamix.stages.error.solver_noise import NOISY
+
+# A subject presses on a bound when this share of its conditional distribution lies beyond it.
+PRESSING = 0.1
+# Of the runs' range: rounding may carry a value so far outside it.
+SLACK = 1e-6
+# With this many runs for each input, a smooth simulator has far less than this share of its spread
+# left unexplained.
+AMPLE, UNLEARNT = 25, 0.1
+# A curve has surely ended by a time that is this many standard deviations past its predicted end.
+ENDED = 3.0
+# A forecast is rough, so the budget that is advised has this many times its further runs.
+HEADROOM = 2.0
+# Nothing can be forecast of this many times the runs made, and the default budget.
+HOPELESS = 10
+
+
+def emulation_problem(error: EmulationError, tolerance: float, advice: str) -> list[Problem]:
+    """`advice` goes on from "The emulator may have moved ..., and"."""
+    if error.within(tolerance):
+        return []
+    size = "errs too much for any bound on its effect"
+    if error.bounded and error.worst > tolerance:
+        label = error.bounds.index[(error.bounds == error.worst).argmax()]
+        size = (
+            f"may have moved {label} by {error.worst:.2g} standard errors (tolerance {tolerance:g})"
+        )
+    elif error.bounded and error.loglik > LOGLIK_LIMIT * tolerance:
+        size = (
+            f"may have moved the log-likelihood by {error.loglik:.2g} (at most "
+            f"{LOGLIK_LIMIT * tolerance:g} is tolerated), though no estimate by much"
+        )
+    elif error.bounded:
+        size = "errs by about as much as the data's noise"
+    return [Problem(EmulatorWarning, f"The emulator {size}, and {advice}.", True)]
+
+
+def staged_advice(design: Design, history: Sequence[tuple[int, float]], exhausted: bool) -> str:
+    """For a design that ended short of its tolerance, `exhausted` if it had nowhere to run."""
+    spent, d, noisy = len(design.runs), len(design.reach), (design.noise or 0.0) >= NOISY
+    cure = (
+        "If the simulator has a jump or a fast oscillation where subjects lie, smooth it; or "
+        "accept a larger tolerance=, or use meta_model='exact'"
+    )
+    if noisy:
+        cure = (
+            f"The simulator is noisy: close runs differ by {np.sqrt(design.noise or 0.0):.2g} "
+            "times the data's noise. Tighten its solver's tolerances (rtol and atol in solve_ivp), "
+            "or average its replicates"
+        )
+    if exhausted:
+        bounds = "Widen the bounds, and make the simulator work where it fails"
+        return f"no place is left where a run would help. {cure if noisy else bounds}"
+    usual = sum(local_budget(d) if pool.minor else default_budget(d) for pool in design.pools)
+    needed = runs_needed(history, mature=noisy or spent >= usual)
+    why = f"the design has reached max_runs ({spent} runs)"
+    if design.is_full:
+        return f"it can hold no more than its {spent} runs. {cure}"
+    if needed > min(MAX_RUNS * len(design.pools), HOPELESS * max(spent, usual)):
+        return f"{why}. Its error falls too slowly, so more runs will not help. {cure}"
+    more = max(int(float(f"{needed - spent:.1g}")), design.least_batch)
+    go_on = (
+        f"Going by its error, about {more} more runs are needed: go on with "
+        f"pmm.fit(..., resume=fit, max_runs={spent + round(HEADROOM * more)}), which repeats none"
+    )
+    return f"{why}. {go_on}. {cure}" if noisy else f"{why}. {go_on}"
+
+
+def fixed_advice(emulators: Sequence[Emulator], why: str, way_out: str) -> str:
+    """Where no run can be made to measure the simulator's noise."""
+    blocks = [block for e in emulators for own in blocks_of(e).values() for block in own]
+    if max(len(e.x) for e in emulators) >= AMPLE * len(emulators[0].inputs) and (
+        any(has_noise(b.hyper.nugget, len(b.runs)) for b in blocks)
+        or any(map(_has_learnt_little, emulators))
+    ):
+        way_out += (
+            ". The simulator looks noisy or rough in its parameters; if it is, tighten its "
+            "solver's tolerances or smooth it, or use meta_model='exact'"
+        )
+    return f"{why}. {way_out}"
+
+
+def _has_learnt_little(emulator: Emulator) -> bool:
+    blocks = blocks_of(emulator)
+    return any(
+        np.nanstd(left_out(blocks[name], emulator.x, y)[0] - y) > UNLEARNT * np.nanstd(y)
+        for name, y in values_of(emulator).items()
+    )
+
+
+def pressing_problems(
+    emulators: Sequence[Emulator],
+    clouds: Sequence[Cloud | None],
+    limits: Sequence[Floats],
+    names: Sequence[str],
+    way_out: str,
+) -> list[Problem]:
+    """Subjects beyond the `limits`, and estimates beyond all runs. `names` go with the first
+    inputs; the others are not looked at."""
+    consulted = [each for each in zip(clouds, limits, emulators, strict=True) if each[0]]
+    problems = []
+    for a, name in enumerate(names):
+        for column, side in enumerate(("lower", "upper")):
+            pressing, unsupported = np.hstack(
+                [_beyond(cloud, a, column, box, e.bounds) for cloud, box, e in consulted if cloud]
+            )
+            count, fatal = (pressing > PRESSING).sum(), bool(np.median(unsupported) > 0.5)
+            if fatal:
+                where = (
+                    f"the {side} bound of {name}"
+                    if count
+                    else f"the {side} end of the runs in {name}"
+                )
+                message = (
+                    f"Most subjects press against {where} and lie beyond it, so no run supports "
+                    f"that estimate; {way_out if count else 'the design needs more runs'}."
+                )
+            else:
+                message = (
+                    f"{count} of the subjects press against the {side} bound of {name}, beyond "
+                    f"which the emulator has no runs and extrapolates; {way_out}."
+                )
+            problems += [Problem(EmulatorWarning, message, fatal)] * bool(count or fatal)
+    return problems
+
+
+def _beyond(cloud: Cloud, a: int, column: int, limits: Floats, runs: Floats) -> Floats:
+    """(2, subjects): the shares of each one's draws past one end of these two ranges of input `a`.
+
+    A model may consult the emulator several times for one subject, with the same draws.
+    """
+    _, first = np.unique(cloud.draws[:2][..., cloud.adjustable], axis=1, return_index=True)
+    x, sign = cloud.draws[:, first, a], 2.0 * column - 1.0
+    ends = np.array([limits[a, column], runs[a, column]])[:, None, None]
+    return ((sign * (x - ends) > SLACK * np.ptp(runs[a])) * cloud.weight[:, first]).sum(axis=1)
+
+
+def failure_problems(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
+    return _failed_runs(design, clouds) + _outlived_curves(design, clouds)
+
+
+def _outlived_curves(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
+    """Estimation keeps a subject to inputs at which its curve lasts, if it can find any."""
+    times: list[float] = []
+    for pool, cloud in zip(design.pools, clouds, strict=True):
+        if cloud is None:
+            continue
+        outlived = np.full(len(cloud.members), -np.inf)
+        for output in endings_of(pool.emulator).keys() & cloud.columns.keys():
+            last, x = cloud.columns[output].max(axis=1), cloud.draws.reshape(-1, len(pool.inputs))
+            t = np.broadcast_to(pool.times[last], cloud.weight.shape).reshape(-1, 1)
+            ended = margin(pool.emulator, output, x, t).reshape(cloud.weight.shape) < -ENDED
+            never = np.isnan(pool.values[output]).all(axis=0)[last]
+            beyond = (never | ((cloud.weight * ended).sum(axis=0) > 0.5)) & (cloud.rows[output] > 0)
+            outlived[beyond] = np.maximum(outlived, pool.times[last])[beyond]
+        times += outlived[np.isfinite(outlived)].tolist()
+    if not times:
+        return []
+    message = (
+        f"{len(times)} of the subjects were observed, up to t={max(times):g}, after their curves "
+        "stop, so those values are extrapolated and cannot be checked; make the simulator run "
+        "that far, or leave those rows out."
+    )
+    return [Problem(SimulatorWarning, message, True)]
+
+
+def _failed_runs(design: Design, clouds: Sequence[Cloud | None]) -> list[Problem]:
+    runs = [run for run, _ in design.runs]
+    if all(run.values is not None for run in runs):
+        return []
+    shares = np.concatenate(
+        [
+            (cloud.weight * inside.reshape(cloud.weight.shape)).sum(axis=0)
+            for pool, cloud in zip(design.pools, clouds, strict=True)
+            if cloud is not None
+            for inside in [pool.fails_at(cloud.draws.reshape(-1, len(pool.inputs)), design.reach)]
+        ]
+    )
+    if (count := (shares > 0.3).sum()) == 0:
+        return [Problem(SimulatorWarning, f"{failure_summary(runs)} No subject lies there.", False)]
+    message = (
+        f"{failure_summary(runs)} {count} of the subjects lie in the region where runs fail, so "
+        "their curves are extrapolated and cannot be checked; make the simulator work there."
+    )
+    return [Problem(SimulatorWarning, message, bool(shares.max() > 0.6))]

@@ -1,0 +1,169 @@
+"""A design: the pools behind one bundle, and a stage's batch of runs for them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.kriging.recipe import MAX_RUNS, MAX_VALUES
+from pymc_metamix.simulation.runner import Runner
+from pymc_metamix.simulation.runs import Run
+from pymc_metamix.stages.acquisition import choose_runs, frontier
+from pymc_metamix.stages.budget import Budget, default_budget
+from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.error.solver_noise import NOISE_RUNS, close_runs, noise_variance
+from pymc_metamix.stages.extra_times import ExtraTimes
+from pymc_metamix.stages.individual.sharing import Sharing
+from pymc_metamix.stages.individual.superposition import Superposition
+from pymc_metamix.stages.pool import FEWEST_TESTS, Pool
+from pymc_metamix.threads import users_blas_threads
+
+# Nothing of an emulator is believed beyond this margin around the runs' box, in the inputs' reach.
+TRUSTED = 1.0
+# Within this many times the tolerance, half a batch is likely to do.
+NEARLY = 3.0
+# The solver's noise is measured at this share of the default budget, or at this one if the
+# emulator's error looks like noise. Before that, so does whatever is not yet learnt.
+GAUGED_AT, SUSPECTED_AT = 0.7, 0.15
+
+
+@dataclass(eq=False)
+class Design:
+    """The pools behind one bundle, and what may still be spent on them."""
+
+    pools: Sequence[Pool]
+    runner: Runner
+    budget: Budget
+    reach: Floats  # (d,): a distance that counts as a long way, by input
+    batch: int | None = None
+    stage: int = 0
+    extra: ExtraTimes | None = None
+    linear: Superposition | None = None
+    before: "Design | None" = None  # the one that it took over from
+    noise: float | None = None  # the solver's variance over the data's, once it is measured
+    _sharing: Sharing = field(default_factory=Sharing)
+
+    @property
+    def bundle(self) -> Bundle:
+        return Bundle([pool.emulator for pool in self.pools])
+
+    @property
+    def runs(self) -> list[tuple[Run, int]]:
+        """All that were offered to an emulator, each once, with their stages."""
+        own = [pair for p in self.pools for pair in zip(p.runs, p.run_stages, strict=True)]
+        earlier = [pair for other in (self.before, self.linear) if other for pair in other.runs]
+        return list({id(run): (run, stage) for run, stage in earlier + own}.values())
+
+    @property
+    def usual(self) -> int:
+        """The default budget."""
+        return default_budget(len(self.reach)) * len(self.pools)
+
+    @property
+    def room(self) -> int:
+        left = self.budget.left - (self.linear.reserved if self.linear else 0)
+        return max(0, min(left, self._capacity))
+
+    @property
+    def is_full(self) -> bool:
+        return self._capacity <= 0
+
+    @property
+    def _capacity(self) -> int:
+        """The runs that the fullest emulator can still take."""
+        columns = max(len(pool.times) * len(pool.outputs) for pool in self.pools)
+        return min(MAX_RUNS, MAX_VALUES // columns) - max(len(pool.x) for pool in self.pools)
+
+    @property
+    def least_batch(self) -> int:
+        if len(self.pools) == 1 or (self.linear and self.linear.price):
+            return max(6, 3 * len(self.reach) // 2)
+        return 2 * len(self.pools) + 4
+
+    def run(self, points: Sequence[Floats], planned: int | None = None) -> None:
+        """Make the runs, by pool, as one batch."""
+        with users_blas_threads():
+            if self.linear and self.linear.run(self.pools, points, self.stage):
+                return
+        requests = [
+            replace(pool.request(x), focus=pool.likely_ends(x))
+            for pool, xs in zip(self.pools, points, strict=True)
+            for x in xs
+        ]
+        with users_blas_threads():
+            if self.extra is None:
+                runs = iter(self.runner.run(requests, planned=planned))
+            else:
+                spare = self.room - max(len(requests), (planned or 0) - self.budget.used)
+                runs = iter(self.extra.run(requests, planned, max(spare, 0)))
+        for pool, x in zip(self.pools, points, strict=True):
+            pool.add(x, [next(runs) for _ in x], self.stage)
+        self.budget.charge(len(requests))
+
+    def region(self, margin: float, growing: bool = True) -> Floats:
+        """(d, 2): the runs' box, widened. Its steps lengthen as it grows, so it can travel far."""
+        x = np.vstack([pool.x for pool in self.pools])
+        low, high = x.min(axis=0), x.max(axis=0)
+        width = margin * np.maximum(self.reach, 0.35 * growing * (high - low))
+        return np.column_stack([low - width, high + width])
+
+    @property
+    def trusted(self) -> Floats:
+        """(d, 2). Further off, an emulator's extrapolation and its variance would explain any data,
+        and draw subjects away faster than runs can follow. So estimation sees it flat there."""
+        return self.region(TRUSTED)
+
+    def unseen(self, pool: Pool, cloud: Cloud) -> bool:
+        """Whether an emulator has had no test yet, or has subjects beyond all its runs."""
+        return pool.tests is None or len(frontier(pool, cloud, self.reach)) > 0
+
+    def batch_size(self, excess: float) -> int:
+        """`excess` is the error over its tolerance; infinite while the subjects are on the move."""
+        price = self.linear.price if self.linear else 0
+        if self.batch is not None:
+            return min(max(self.batch // (price or 1), 1), self.room)
+        pools = self.pools[:1] if price else self.pools
+        least = max(FEWEST_TESTS, self.least_batch // 2) if excess < NEARLY else self.least_batch
+        near = sum(len(pool.x) for pool in pools)
+        growth = (
+            np.clip(0.08 + 0.1 * np.log2(max(excess, 1.0)), 0.1, 0.4)
+            if np.isfinite(excess)
+            else 0.0
+        )
+        return min(max(least, round(growth * near)), self.room)
+
+    def advance(
+        self,
+        clouds: Sequence[Cloud | None],
+        count: int,
+        resolution: Resolution | None,
+        due: Sequence[Floats] | None = None,
+        looks_noisy: bool = False,
+    ) -> bool:
+        """One stage: choose, run, test, train. False if there is nowhere left to run.
+
+        The runs that are `due`, by pool, come first.
+        """
+        points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
+        if not sum(map(len, points)):
+            return False
+        self.stage += 1
+        if resolution and self._should_gauge(sum(map(len, points)), looks_noisy):
+            close = close_runs(clouds, self.pools[0].limits)
+            self.run([np.vstack(both) for both in zip(points, close, strict=True)])
+            runs = [(pool.x, pool.values) for pool in self.pools]
+            self.noise = noise_variance(close, runs, resolution)
+        else:
+            self.run(points)
+        self.train(clouds, resolution)
+        return True
+
+    def _should_gauge(self, batch: int, looks_noisy: bool) -> bool:
+        due = SUSPECTED_AT * default_budget(len(self.reach)) if looks_noisy else np.inf
+        due = min(due, GAUGED_AT * self.usual)
+        return self.noise is None and self.room >= batch + NOISE_RUNS and len(self.runs) >= due
+
+    def train(self, clouds: Sequence[Cloud | None], resolution: Resolution | None) -> None:
+        self._sharing.train(self.pools, clouds, resolution)

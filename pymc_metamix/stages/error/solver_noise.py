@@ -1,0 +1,56 @@
+"""How noisy the simulator is, from a few runs that lie close together.
+
+To an emulator, noise and a kink that it has not learnt look alike. But three close runs on a line
+show only the noise, in their second difference (after Moré and Wild, 2011).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_metamix.arrays import Floats
+from pymc_metamix.stages.cloud import Cloud, Resolution
+from pymc_metamix.stages.error.held_out import Curves
+
+# The median of so many lines is not misled by one that crosses a kink.
+LINES = 3
+NOISE_RUNS = 3 * LINES
+# A line's length, over the distance between two of a subject's conditional draws. On a shorter one
+# an adaptive solver would take the same steps, and err in the same way.
+LENGTH = 0.1
+# A variance beyond this share of the data's takes more runs to average out than one subject's
+# emulator has, and is worth telling the user of.
+NOISY = 1e-3
+
+
+def close_runs(clouds: Sequence[Cloud | None], limits: Floats) -> list[Floats]:
+    """By cloud, (3 lines, d): the start, the middle and the end of each line."""
+    subjects = [(g, c, i) for g, c in enumerate(clouds) if c for i in range(len(c.members))]
+    points: list[Floats] = [np.empty((0, len(limits))) for _ in clouds]
+    for k in np.unique((np.arange(LINES) + 0.5) * len(subjects) // LINES).astype(int):
+        g, cloud, i = subjects[k]
+        start, other = np.clip(cloud.draws[np.argsort(cloud.weight[:, i])[-2:], i], *limits.T)
+        if (start != other).any():
+            line = start + np.outer([0.0, 0.5, 1.0], LENGTH * (other - start))
+            points[g] = np.vstack([points[g], line])
+    return points
+
+
+def noise_variance(
+    close: Sequence[Floats], runs: Sequence[tuple[Floats, Curves]], resolution: Resolution
+) -> float:
+    """Over that of the data, in a typical row. `runs` are each cloud's inputs and curves."""
+    variances = []
+    for points, (x, curves) in zip(close, runs, strict=True):
+        row_of = {row.tobytes(): k for k, row in enumerate(x)}
+        for line in points.reshape(-1, 3, x.shape[1]):
+            rows = [row_of[key] for point in line if (key := point.tobytes()) in row_of]
+            if len(rows) == 3:
+                bends = np.concatenate(
+                    [
+                        np.diff(y[rows], 2, 0)[0] / resolution(o, y[rows[1]])
+                        for o, y in curves.items()
+                    ]
+                )
+                variances.append(np.nanmean(bends**2) / 6.0)
+    return float(np.median(variances)) if variances else 0.0
