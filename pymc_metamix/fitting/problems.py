@@ -18,7 +18,7 @@ from pymc_metamix.study.specification import name_rows
 
 # With fewer effective draws, a subject's mean is over a fifth of its standard deviation off.
 FEWEST_DRAWS = 20
-# An emulator that may move an estimate by more standard errors than this can also take one away.
+# An emulator that is not within this tolerance can also take a standard error away.
 TELLING = 0.3
 NAMED = 5  # subjects in a message
 
@@ -37,7 +37,7 @@ def estimation_problems(
     if error is not None and not error.within(tolerance):
         if not error.bounded:
             return []
-        if error.worst > TELLING:
+        if not error.within(TELLING):
             return _unsettled(result.finish, fixed_length)
     if _is_on_a_plateau(result.finish):
         message = (

@@ -13,7 +13,7 @@ from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.acquisition import choose_runs, frontier
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
-from pymc_metamix.stages.error.solver_noise import NOISE_RUNS, close_runs, noise_variance
+from pymc_metamix.stages.error.solver_noise import NOISE_RUNS, NOISY, close_runs, noise_variance
 from pymc_metamix.stages.extra_times import ExtraTimes
 from pymc_metamix.stages.individual.sharing import Sharing
 from pymc_metamix.stages.individual.superposition import Superposition
@@ -25,8 +25,8 @@ TRUSTED = 1.0
 # Within this many times the tolerance, half a batch is likely to do.
 NEARLY = 3.0
 # The solver's noise is measured at this share of the default budget, or at this one if the
-# emulator's error looks like noise. Before that, so does whatever is not yet learnt.
-GAUGED_AT, SUSPECTED_AT = 0.7, 0.15
+# emulator's error could be noise. Before that, so could whatever is not yet learnt.
+GAUGED_AT, SUSPECTED_AT = 0.9, 0.3
 
 
 @dataclass(eq=False)
@@ -144,17 +144,21 @@ class Design:
     ) -> bool:
         """One stage: choose, run, test, train. False if there is nowhere left to run.
 
-        The runs that are `due`, by pool, come first.
+        The runs that are `due`, by pool, come first. One batch also measures the solver's noise.
         """
+        gauge = resolution is not None and self._should_gauge(count, looks_noisy)
+        count = min(count, self.room - gauge * NOISE_RUNS)
         points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
         if not sum(map(len, points)):
             return False
         self.stage += 1
-        if resolution and self._should_gauge(sum(map(len, points)), looks_noisy):
+        if resolution and gauge:
             close = close_runs(clouds, self.pools[0].limits)
             self.run([np.vstack(both) for both in zip(points, close, strict=True)])
             runs = [(pool.x, pool.values) for pool in self.pools]
             self.noise = noise_variance(close, runs, resolution)
+            for pool in self.pools if self.noise >= NOISY else ():
+                pool.search_again()
         else:
             self.run(points)
         self.train(clouds, resolution)
@@ -163,7 +167,7 @@ class Design:
     def _should_gauge(self, batch: int, looks_noisy: bool) -> bool:
         due = SUSPECTED_AT * default_budget(len(self.reach)) if looks_noisy else np.inf
         due = min(due, GAUGED_AT * self.usual)
-        return self.noise is None and self.room >= batch + NOISE_RUNS and len(self.runs) >= due
+        return self.noise is None and self.room > NOISE_RUNS and len(self.runs) + batch >= due
 
     def train(self, clouds: Sequence[Cloud | None], resolution: Resolution | None) -> None:
         self._sharing.train(self.pools, clouds, resolution)

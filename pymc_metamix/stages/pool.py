@@ -223,6 +223,10 @@ class Pool:
             self._searched_on = n if search and cloud else self._searched_on
             self._fitted_on = n if search or lengths else self._fitted_on
 
+    def search_again(self) -> None:
+        """The next training chooses the kernel anew, and whether it has a nugget."""
+        self._searched_on = 0
+
     def near_runs(self, output: str, cloud: Cloud | None, resolution: Resolution | None) -> Runs:
         relevance = self._relevance(cloud)
         runs = replace(self._training_set(output, relevance, resolution), traces=None)

@@ -21,6 +21,9 @@ ESCAPE = 0.03
 FALL = 0.1
 # Towards an edge, a gain below this is not worth the precision that it would cost.
 NEGLIGIBLE = 1e-3
+# A walk goes by factors of e. Up a clear slope it first tries this, since a likelihood that is flat
+# only because it turns from convex to concave has its top nearer than that.
+FIRST_STRIDE = 0.35
 # A walk goes this far beyond the estimate and its start.
 MARGIN = 3.0
 
@@ -43,7 +46,7 @@ def best_step(surface: Surface, score: Floats, curvature: Curvature, effort: Eff
 
     at_edge = np.zeros_like(level)
     for k in np.flatnonzero((level | long) & (not surface.joint)).tolist():
-        length, rise, at_edge[k] = _walk(surface, change, k)
+        length, rise, at_edge[k] = _walk(surface, change, k, score[k] * level[k])
         change = change + length * np.eye(len(change))[k]
         short &= rise < ESCAPE
     stride = np.abs(change[transformed & ~level]).max(initial=0.0)
@@ -63,13 +66,14 @@ def best_step(surface: Surface, score: Floats, curvature: Curvature, effort: Eff
     return best
 
 
-def _walk(surface: Surface, change: Floats, k: int) -> tuple[float, float, bool]:
+def _walk(surface: Surface, change: Floats, k: int, slope: float) -> tuple[float, float, bool]:
     """Along one entry, from `change`: how far to go, the gain, and whether it is at an edge."""
     unit, here = np.eye(len(change))[k], surface.rise_to(surface.moved(change))
     home = surface.saem.start[k] - (surface.theta + change)[k]
     rises, falls = {0.0: 0.0}, []
     for sign in (-1.0, 1.0):
-        for length in sign * np.arange(1.0, MARGIN + max(sign * home, 0.0) + 0.5):
+        short = [FIRST_STRIDE] * bool(sign * slope * FIRST_STRIDE > FALL)
+        for length in sign * np.append(short, np.arange(1.0, MARGIN + max(sign * home, 0.0) + 0.5)):
             rises[length] = surface.rise_to(surface.moved(change + length * unit)) - here
             if fell := not rises[length] > max(rises.values()) - FALL:
                 break
