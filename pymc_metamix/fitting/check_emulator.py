@@ -103,7 +103,7 @@ def check_emulator(
 
 def _worst(bounds: pd.Series, unit: str) -> str:
     if not np.isfinite(bounds.max()):
-        return "it errs too much for any bound on its effect"
+        return f"it may have moved the estimates by many {unit}, and no bound can be given"
     return f"it may have moved {bounds.idxmax()} by {bounds.max():.2g} {unit}, and nothing by more"
 
 

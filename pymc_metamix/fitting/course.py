@@ -38,7 +38,7 @@ from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
-from pymc_metamix.study.pymc_model import CENTRED, HIDDEN, build_model, estimation_model
+from pymc_metamix.study.pymc_model import HIDDEN, STANDARD, build_model, estimation_model
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
 from pymc_metamix.threads import one_blas_thread, users_blas_threads
@@ -88,6 +88,7 @@ class Fitting:
         self.study, self.space, self.starts, self.plan = study, InputSpace(study), starts, plan
         self.simulator, self.runner, self.reporter, self.rng = simulator, runner, reporter, rng
         self.problems: list[Problem] = []
+        self._means = STANDARD["mu"] if study.effects else "mu"  # in the estimation's model
         self._digest: str | None = None  # an exact fit keeps no runs, so it needs none
 
     def run(self) -> tuple[Fit, list[Problem]]:
@@ -283,7 +284,7 @@ class Fitting:
         limits = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
         for i, name in enumerate(study.estimated):
             reach, scale = starts.reach[study.varying.index(name)], study.parameters[name].scale
-            limits[_means_in(limits)][i] = 100.0 * reach if scale == "identity" else 5.0
+            limits[self._means][i] = 100.0 * reach if scale == "identity" else 5.0
         largest_se = density.parameters.pack(limits)
         return Estimation(
             saem, hidden=HIDDEN, largest_se=largest_se, within_subjects=~saem.roles.in_effects
@@ -294,10 +295,9 @@ class Fitting:
         steps = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
         tenth = dict(zip(study.varying, 0.1 * self.starts.reach, strict=True))
         if study.estimated:
-            steps[_means_in(steps)] = np.array([tenth[name] for name in study.estimated])
+            steps[self._means] = np.array([tenth[name] for name in study.estimated])
         if study.effects:
-            size = np.ptp(study.covariate_matrix(study.dataset.attributes), axis=0)
-            steps["beta"] = [tenth[e.parameter] for e in study.effects] / np.where(size, size, 1.0)
+            steps[STANDARD["beta"]] = np.array([tenth[e.parameter] for e in study.effects])
         return steps
 
     def _design_problems(self, design: Design, result: Result, advice: str) -> None:
@@ -368,7 +368,3 @@ class Fitting:
             _details=replace(details_of(fit), problems=told),
             _study=fitted,
         )
-
-
-def _means_in(variables: Mapping[str, Any]) -> str:
-    return CENTRED if CENTRED in variables else "mu"

@@ -35,12 +35,18 @@ HEADROOM = 2.0
 # Nothing can be forecast of this many times the runs made, and the default budget.
 HOPELESS = 10
 
+ROUGH = (
+    "The simulator looks rough in its parameters (noise, a jump or a fast oscillation); if it is, "
+    "tighten its solver's tolerances or smooth it, or use meta_model='exact'"
+)
+LAST_RESORTS = "Accept a larger tolerance=, or use meta_model='exact'"
+
 
 def emulation_problem(error: EmulationError, tolerance: float, advice: str) -> list[Problem]:
     """`advice` goes on from "The emulator may have moved ..., and"."""
     if error.within(tolerance):
         return []
-    size = "errs too much for any bound on its effect"
+    size = "errs so much that its effect cannot be bounded"
     if error.bounded and error.worst > tolerance:
         label = error.bounds.index[(error.bounds == error.worst).argmax()]
         size = (
@@ -59,15 +65,14 @@ def emulation_problem(error: EmulationError, tolerance: float, advice: str) -> l
 def staged_advice(design: Design, history: Sequence[tuple[int, float]], exhausted: bool) -> str:
     """For a design that ended short of its tolerance, `exhausted` if it had nowhere to run."""
     spent, d, noisy = len(design.runs), len(design.reach), (design.noise or 0.0) >= NOISY
-    cure = (
-        "If the simulator has a jump or a fast oscillation where subjects lie, smooth it; or "
-        "accept a larger tolerance=, or use meta_model='exact'"
-    )
+    rough, cure = _looks_rough(design.bundle.emulators), LAST_RESORTS
+    if rough:
+        cure = ROUGH
     if noisy:
         cure = (
-            f"The simulator is noisy: close runs differ by {np.sqrt(design.noise or 0.0):.2g} "
+            f"The simulator looks noisy: close runs differ by {np.sqrt(design.noise or 0.0):.2g} "
             "times the data's noise. Tighten its solver's tolerances (rtol and atol in solve_ivp), "
-            "or average its replicates"
+            "or average its replicates. Only then would meta_model='exact' help"
         )
     if exhausted:
         bounds = "Widen the bounds, and make the simulator work where it fails"
@@ -84,21 +89,20 @@ def staged_advice(design: Design, history: Sequence[tuple[int, float]], exhauste
         f"Going by its error, about {more} more runs are needed: go on with "
         f"pmm.fit(..., resume=fit, max_runs={spent + round(HEADROOM * more)}), which repeats none"
     )
-    return f"{why}. {go_on}. {cure}" if noisy else f"{why}. {go_on}"
+    return f"{why}. {go_on}. {cure}" if noisy or rough else f"{why}. {go_on}"
 
 
 def fixed_advice(emulators: Sequence[Emulator], why: str, way_out: str) -> str:
     """Where no run can be made to measure the simulator's noise."""
+    return f"{why}. {way_out}" + f". {ROUGH}" * _looks_rough(emulators)
+
+
+def _looks_rough(emulators: Sequence[Emulator]) -> bool:
     blocks = [block for e in emulators for own in blocks_of(e).values() for block in own]
-    if max(len(e.x) for e in emulators) >= AMPLE * len(emulators[0].inputs) and (
+    return max(len(e.x) for e in emulators) >= AMPLE * len(emulators[0].inputs) and (
         any(has_noise(b.hyper.nugget, len(b.runs)) for b in blocks)
         or any(map(_has_learnt_little, emulators))
-    ):
-        way_out += (
-            ". The simulator looks noisy or rough in its parameters; if it is, tighten its "
-            "solver's tolerances or smooth it, or use meta_model='exact'"
-        )
-    return f"{why}. {way_out}"
+    )
 
 
 def _has_learnt_little(emulator: Emulator) -> bool:

@@ -24,9 +24,9 @@ from pymc_metamix.threads import users_blas_threads
 TRUSTED = 1.0
 # Within this many times the tolerance, half a batch is likely to do.
 NEARLY = 3.0
-# The solver's noise is measured at this share of the default budget, or at this one if the
-# emulator's error could be noise. Before that, so could whatever is not yet learnt.
-GAUGED_AT, SUSPECTED_AT = 0.9, 0.3
+# The solver's noise is measured at this share of the default budget, or at so many runs for each
+# input if the emulator's error could be noise. Before that, so could whatever is not yet learnt.
+GAUGED_AT, SUSPECTED_AT = 0.9, 30
 
 
 @dataclass(eq=False)
@@ -147,7 +147,7 @@ class Design:
         The runs that are `due`, by pool, come first. One batch also measures the solver's noise.
         """
         gauge = resolution is not None and self._should_gauge(count, looks_noisy)
-        count = min(count, self.room - gauge * NOISE_RUNS)
+        count = max(count - gauge * NOISE_RUNS, 1)
         points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
         if not sum(map(len, points)):
             return False
@@ -165,7 +165,7 @@ class Design:
         return True
 
     def _should_gauge(self, batch: int, looks_noisy: bool) -> bool:
-        due = SUSPECTED_AT * default_budget(len(self.reach)) if looks_noisy else np.inf
+        due = SUSPECTED_AT * len(self.reach) if looks_noisy else np.inf
         due = min(due, GAUGED_AT * self.usual)
         return self.noise is None and self.room > NOISE_RUNS and len(self.runs) + batch >= due
 

@@ -109,7 +109,10 @@ class Growth:
             go_back()
             self._settled, self._near, self._fresh = False, False, True
         self._poor = error is not None and not self._near
-        count, noisy = design.batch_size(over), bool(error and (error.looks_noisy or not error.bounded))
+        count, noisy = (
+            design.batch_size(over),
+            bool(error and (error.looks_noisy or not error.bounded)),
+        )
         advanced = design.advance(clouds, count, self._resolution(), self._due(), noisy)
         self._install(clouds, design.bundle)
         return advanced

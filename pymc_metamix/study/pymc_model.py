@@ -32,9 +32,10 @@ DIMS = {
 }
 # The free variable behind corr: any values in (-1, 1) make a correlation matrix.
 PARTIAL = "partial_corr"
-# In an estimation, the one behind mu: the means at the covariates' medians.
-CENTRED = "centred_mu"
-HIDDEN = (PARTIAL, CENTRED)
+# In an estimation with covariates, those behind mu and beta: the means at the covariates' medians,
+# and their changes over the covariates' ranges.
+STANDARD = {"mu": "standard_mu", "beta": "standard_beta"}
+HIDDEN = (PARTIAL, *STANDARD.values())
 # The end of a curve is blurred by at least this share of its time, so that the logp has a slope.
 SHARPEST_END = np.array(1e-4)
 
@@ -52,19 +53,23 @@ def observed_names(study: Study) -> dict[str, str]:
 def estimation_model(
     space: InputSpace, source: Bundle | ExactCurves, starts: Values, reach: Floats
 ) -> tuple[pm.Model, dict[str, Floats]]:
-    """The model with its covariates centred, so that their origin changes nothing but mu; and its
-    point at the `starts`."""
+    """The model with its covariates standardised, so that their origins and units change nothing
+    in an estimation; and its point at the `starts`."""
     study, point = space.study, unconstrained(space.study, starts)
-    centred = bool(study.effects and study.estimated)
-    if centred:
-        point[CENTRED] = point.pop("mu") + point["beta"] @ _origins(study)
-    return build_model(space, source, starts, reach, centred), point
+    if study.effects:
+        origins, units = _standards(study)
+        if study.estimated:
+            point[STANDARD["mu"]] = point.pop("mu") + point["beta"] @ origins
+        point[STANDARD["beta"]] = point.pop("beta") * units
+    return build_model(space, source, starts, reach, bool(study.effects)), point
 
 
-def _origins(study: Study) -> Floats:
-    """(effects, estimated): each covariate's median, under the mean that it moves."""
-    medians = np.median(study.covariate_matrix(study.dataset.attributes), axis=0)
-    return medians[:, None] * [[e.parameter == n for n in study.estimated] for e in study.effects]
+def _standards(study: Study) -> tuple[Floats, Floats]:
+    """Each covariate's median, under the mean that it moves (effects, estimated), and its range."""
+    covariates = study.covariate_matrix(study.dataset.attributes)
+    moves = [[e.parameter == name for name in study.estimated] for e in study.effects]
+    ranges = np.ptp(covariates, axis=0)
+    return np.median(covariates, axis=0)[:, None] * moves, np.where(ranges > 0, ranges, 1.0)
 
 
 def build_model(
@@ -72,7 +77,7 @@ def build_model(
     source: Bundle | ExactCurves,
     centre: Values,
     reach: Floats,
-    centred: bool = False,
+    standard: bool = False,
 ) -> pm.Model:
     """The priors are wide, and centred on `centre` so that a sampler starts where the runs are."""
     study = space.study
@@ -83,7 +88,7 @@ def build_model(
     count = len(study.random)
 
     with pm.Model(coords={"subject": study.dataset.subjects, **coords}) as model:
-        means = _means(study, centre, size, centred)
+        means = _means(study, centre, size, standard)
         omega = pm.HalfNormal(
             "omega", np.maximum(2.0 * centre["omega"], reach[:count]), dims="random"
         )
@@ -115,7 +120,7 @@ def _noise_prior(study: Study, name: str, centre: Any) -> Any:
 
 
 def _means(
-    study: Study, centre: Values, size: Mapping[str, float], centred: bool
+    study: Study, centre: Values, size: Mapping[str, float], standard: bool
 ) -> TensorVariable:
     """(varying,), or (subjects, varying) with covariates."""
     names = study.varying
@@ -130,17 +135,21 @@ def _means(
     )
 
     means = pt.as_tensor(np.array([study.parameters[name]._location for name in names]))
+    free = STANDARD if standard else {name: name for name in STANDARD}
     if study.estimated:
         where = [names.index(name) for name in study.estimated]
-        mu = pm.Normal(CENTRED if centred else "mu", centre["mu"], mu_sd[where], dims="parameter")
+        mu = pm.Normal(free["mu"], centre["mu"], mu_sd[where], dims="parameter")
         means = mu if where == list(range(len(names))) else means[where].set(mu)
-    if study.effects:
-        beta = pm.Normal("beta", centre["beta"], beta_sd, dims="effect")
-        if centred:
-            pm.Deterministic("mu", mu - pt.dot(beta, _origins(study)), dims="parameter")
-            covariates = covariates - _origins(study).sum(axis=1)
-        means = means + pt.dot(covariates, beta[:, None] * acts_on)
-    return means
+    if not study.effects:
+        return means
+    beta = pm.Normal(free["beta"], centre["beta"], beta_sd, dims="effect")
+    if standard:
+        origins, units = _standards(study)
+        if study.estimated:
+            pm.Deterministic("mu", mu - pt.dot(beta / units, origins), dims="parameter")
+        pm.Deterministic("beta", beta / units, dims="effect")
+        covariates = (covariates - origins.sum(axis=1)) / units
+    return means + pt.dot(covariates, beta[:, None] * acts_on)
 
 
 def _correlation_factor(study: Study) -> TensorVariable:

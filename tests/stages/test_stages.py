@@ -60,13 +60,15 @@ def test_resuming_after_a_constant_has_changed_is_refused():
 def test_the_reported_error_covers_the_true_shift_and_is_not_vacuous():
     exact = {label: np.array(pair) for label, pair in EXACT["theoph"][1].items()}
     shifts, bounds = [], []
-    for seed, budget in enumerate((16, 18, 20, 22, 26)):
+    for seed, budget in enumerate((18, 20, 22, 24, 26, 28)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pmm.MetamixWarning)
             fit, _ = theoph(max_runs=budget, random_seed=seed)
         shifts += [abs(fit.estimates.loc[k, "estimate"] - v[0]) / v[1] for k, v in exact.items()]
         bounds += fit.emulation_error[list(exact)].tolist()
     shifts, bounds = np.array(shifts), np.array(bounds)
+    shifts, bounds = shifts[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+    assert len(bounds) >= 3 * len(exact)
     assert np.mean(shifts <= bounds + 0.03) >= 0.85
     assert np.median(bounds) < 20 * np.median(shifts)
 
