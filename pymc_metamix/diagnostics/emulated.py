@@ -40,6 +40,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
         for g, s in enumerate(space.settings)
     }
     fitted_x = with_effects(fitted, fitted.psi.mean(axis=0))
+    corners = [np.quantile(fitted_x[s.subjects], [0, 1], axis=0) for s in space.settings]
     known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
     unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
     values, doubt = np.full((2, len(x), len(cohort.time)), np.nan)
@@ -76,7 +77,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
             doubt[:, mine] = OPTIMISM * np.sqrt(variance)
             lasts[:, mine] = margin(emulator, outputs[position], points, cohort.time[mine])
         noise = Noise(fitted, cohort.output[rows]).resolution(values[:, rows])
-        stray = _strays(emulator, points, fitted_x[space.settings[g].subjects]) | unseen[i]
+        stray = _strays(emulator, points, corners[g]) | unseen[i]
         # Near its end, it is in doubt whether a curve has a value at all.
         unsure = stray[:, None] | (np.abs(lasts[:, rows]) < OPTIMISM)
         doubt[:, rows] = np.maximum(np.where(lasts[:, rows] < 0, 0, doubt[:, rows] / noise), unsure)

@@ -1,15 +1,16 @@
 """Rows that no curve of their subject comes near."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.diagnostics.cohort import Cohort, recorded
-from pymc_metamix.diagnostics.emulated import emulate_cohort
+from pymc_metamix.diagnostics.emulated import OPTIMISM
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.individuals import with_effects
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.pymc_model import bundle_columns
 
 # Of each subject's conditional draws.
 CURVES = 6
@@ -22,23 +23,23 @@ LARGEST_SHARE = 0.05
 FEWEST_ROWS = 12
 
 
-def far_rows(
-    fitted: FittedStudy, exact: Callable[[Floats], Floats] | None
-) -> tuple[Integers, Floats]:
+def far_rows(fitted: FittedStudy, source: Bundle | ExactCurves) -> tuple[Integers, Floats]:
     """Their positions among the observations, the furthest first, and the nearest curve's values.
 
-    The curves are the `exact` ones, or else the emulators'. An outlier inflates the estimate of the
-    noise, so the measure is the scatter of the other rows.
+    An outlier inflates the estimate of the noise, so the measure is the scatter of the other rows.
     """
     study, cohort = fitted.study, Cohort.observed(fitted.study)
     picked = np.linspace(0, len(fitted.psi) - 1, CURVES).astype(int)
     x = np.array([with_effects(fitted, psi) for psi in fitted.psi[picked]])
-    curves, doubt = emulate_cohort(fitted, cohort, x)[:2] if exact is None else (exact(x), 0.0)
+    curves, variance = (
+        _emulated(fitted, source, x) if isinstance(source, Bundle) else (source(x), 0)
+    )
     noise, side = Noise(fitted, cohort.output), recorded(study, "censored")
+    doubt = OPTIMISM * np.sqrt(variance) / noise.resolution(curves)
     with np.errstate(divide="ignore", invalid="ignore"):
         z = (noise.to_normal(recorded(study, "value")) - noise.to_normal(curves)) / noise.sd(curves)
         z = np.nan_to_num(np.where(side * z > 0, 0.0, np.abs(z)), posinf=0.0)
-    gap, far = np.maximum(z - FAR_OFF * doubt, 0.0).min(axis=0), []
+    gap, far = np.fmax(z - FAR_OFF * doubt, 0.0).min(axis=0), []
     for position in range(len(study.errors)):
         rows = np.flatnonzero((cohort.output == position) & ((side == 0) | (gap > 0)))
         if len(rows) < FEWEST_ROWS:
@@ -51,3 +52,12 @@ def far_rows(
         far += rows[: apart.max(initial=-1) + 1].tolist()
     rows = np.array(sorted(far, key=lambda row: -gap[row]), dtype=int)
     return rows, curves[z[:, rows].argmin(axis=0), rows]
+
+
+def _emulated(fitted: FittedStudy, bundle: Bundle, x: Floats) -> tuple[Floats, Floats]:
+    space = fitted.space
+    known = space.known(fitted.study.dataset.attributes)
+    x = np.concatenate([x, np.broadcast_to(known, (len(x), *known.shape))], axis=-1)
+    return bundle.bank.predict(x, space.rows["subject"].to_numpy(), bundle_columns(space, bundle))[
+        :2
+    ]

@@ -357,7 +357,7 @@ class Fitting:
             simulator_digest=self._digest,
             local=self.space.local,
         )
-        self.problems += row_problems(fitted, None if isinstance(source, Bundle) else source)
+        self.problems += row_problems(fitted, source)
         table, told = study.with_fixed(fit.estimates), tuple(p.message for p in self.problems)
         return replace(
             fit,

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.diagnostics.cohort import recorded
 from pymc_metamix.diagnostics.outliers import far_rows
+from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.errors import ConvergenceWarning, IdentifiabilityWarning, MetamixWarning
 from pymc_metamix.estimation.likelihood.effort import LARGEST_DISTANCE
 from pymc_metamix.estimation.likelihood.finish import Finish
@@ -115,8 +116,8 @@ def draw_problems(effective: Floats, subjects: Sequence[Any]) -> list[Problem]:
     return [Problem(MetamixWarning, message, False)]
 
 
-def row_problems(fitted: FittedStudy, exact: ExactCurves | None) -> list[Problem]:
-    rows, nearest = far_rows(fitted, exact)
+def row_problems(fitted: FittedStudy, source: Bundle | ExactCurves) -> list[Problem]:
+    rows, nearest = far_rows(fitted, source)
     if not len(rows):
         return []
     study, first = fitted.study, rows[0]

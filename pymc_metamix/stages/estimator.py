@@ -13,7 +13,7 @@ from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, 
 from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.emulation_error import (
-    LOGLIK_LIMIT,
+    CONFIRMED,
     LOOKS,
     EmulationError,
     Evidence,
@@ -90,7 +90,7 @@ class Estimation:
             return (
                 count > min(LOOKS)
                 and tolerance > 0
-                and error.excess(tolerance, LOGLIK_LIMIT) * LOOKS[count] < 1
+                and error.excess(tolerance, CONFIRMED) * LOOKS[count] < 1
             )
 
         return self._bounded(found, self.tabulate(found), evidence(), slight)

@@ -13,7 +13,7 @@ from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.design import TRUSTED, Design
 from pymc_metamix.stages.error.doubt import Doubt
-from pymc_metamix.stages.error.emulation_error import LOGLIK_AIM, LOGLIK_LIMIT, Evidence, locate
+from pymc_metamix.stages.error.emulation_error import AIM, CONFIRMED, Evidence, locate
 from pymc_metamix.stages.estimator import Estimation, Result
 
 # SAEM stops for new runs when the subjects' median is this far outside the runs' box, in the
@@ -60,15 +60,15 @@ class Growth:
             go_back = self.estimation.saem.bookmark()
             spent = exhausted or not self.design.room
             result = None if spent else self._sketch()
-            if spent or (result and self._excess(result, LOGLIK_AIM) <= 1):
+            if spent or (result and self._excess(result, AIM) <= 1):
                 result = self._complete(final, iterate=spent)
                 # Peaks that were passed over get their runs once; there may be no end of them.
                 unchecked = not finished and any(len(x) for x in self._due() or ())
-                if spent or (self._excess(result, LOGLIK_LIMIT) <= 1 and not unchecked):
+                if spent or (self._excess(result, CONFIRMED) <= 1 and not unchecked):
                     return result
                 finished = True
 
-            over = np.inf if result is None else self._excess(result, LOGLIK_AIM)
+            over = np.inf if result is None else self._excess(result, AIM)
             exhausted = not self._advance(result, over, go_back)
             if relief and (other := relief(over, self.estimation, self._resolution())):
                 assert self._rebuild is not None
@@ -131,11 +131,11 @@ class Growth:
         estimation = self.estimation
         return locate(estimation.saem, estimation.sites, _visited(estimation), None)[self._bundle]
 
-    def _excess(self, result: Result, allowance: float) -> float:
+    def _excess(self, result: Result, share: float) -> float:
         assert result.error is not None
         pairs = zip(self.design.pools, result.clouds[self._bundle], strict=True)
         unseen = any(self.design.unseen(pool, cloud) for pool, cloud in pairs if cloud)
-        return max(result.error.excess(self._tolerance, allowance), 1.01 * unseen)
+        return max(result.error.excess(self._tolerance, share), 1.01 * unseen)
 
     def _has_left(self, psi: Floats, margin: float = COVERED) -> bool:
         uses = self.estimation.sites.uses(psi[:1], self.estimation.saem.theta)[self._bundle]

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import normal_lcdf
 from pytensor.tensor import TensorVariable
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.distributions import complete, independent
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator_record import lifetime
@@ -182,6 +182,14 @@ def unconstrained(study: Study, values: Values) -> dict[str, Floats]:
     return point
 
 
+def bundle_columns(space: InputSpace, bundle: Bundle) -> Integers:
+    """The column of each of `space.rows`."""
+    setting, output = space.setting_of[space.rows["subject"]], space.rows["output"].to_numpy()
+    first = np.array([bundle.first_column(slice(None), name) for name in space.study.errors])
+    times = [each.times for each in space.settings]
+    return first[output, setting] + space.time_index(space.setting_of, times)
+
+
 def _observe(
     space: InputSpace,
     source: Bundle | ExactCurves,
@@ -197,15 +205,14 @@ def _observe(
         if space.columns:
             groups = [*groups, pt.as_tensor(space.known(study.dataset.attributes))]
         x = pt.concatenate(groups, axis=1) if len(groups) > 1 else groups[0]
-        index = space.time_index(space.setting_of, [setting.times for setting in space.settings])
+        columns = bundle_columns(space, source)
 
     for position, (output, name) in enumerate(observed_names(study).items()):
         mine, rows = np.flatnonzero(space.rows["output"] == position), None
         if isinstance(source, ExactCurves):
             mean = curves if len(study.errors) == 1 else curves[mine[0] : mine[-1] + 1]
         else:
-            column = source.first_column(space.setting_of[subject[mine]], output) + index[mine]
-            rows = Rows(x, pt.as_tensor(subject[mine]), pt.as_tensor(column), source.packed)
+            rows = Rows(x, pt.as_tensor(subject[mine]), pt.as_tensor(columns[mine]), source.packed)
             mean = rows.mean
         own = {
             variable: value[study.outputs_with(variable).index(output)] if value.ndim else value

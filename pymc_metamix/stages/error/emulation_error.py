@@ -32,9 +32,12 @@ LOOKS = {3: 8.0, 6: 2.5, 12: 1.4}
 LARGEST_MISFIT = 0.7
 # The share of the largest bound, once that is a whole standard error, that every other gets too.
 COUPLING = 0.6
-# The bound on the log-likelihood's error, over the tolerance: what a design aims at, and what a
-# converged fit may have. By default the second is 1 in the AIC.
-LOGLIK_AIM, LOGLIK_LIMIT = 3.0, 5.0
+# The bound on the log-likelihood's error, over the tolerance, that a converged fit may have. By
+# default that is 1 in the AIC.
+LOGLIK_LIMIT = 5.0
+# A design aims at this share of it, and ends on the second. Up to so many subjects it aims lower,
+# which costs them few runs.
+AIM, CONFIRMED, MANY = 0.6, 1.0, 36
 # Beyond this many standard errors, or this misfit, the linearisation gives no bound.
 LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each plausible simulator. A small sample's noise adds to the bound.
@@ -58,6 +61,7 @@ class EmulationError:
     worst: float  # among the estimates that have a standard error
     loglik: float  # the same bound for the log-likelihood, in its own units
     misfit: float  # the root mean square change in a subject's log-likelihood
+    subjects: int
     looks_noisy: bool  # most of it is in a nugget, which no measured noise accounts for
     clouds: list[list[Cloud | None]]  # by bundle and emulator
 
@@ -72,14 +76,17 @@ class EmulationError:
         return self.worst <= LARGEST_BOUND and self.misfit <= LARGEST_BOUNDED_MISFIT
 
     def within(self, tolerance: float) -> bool:
-        return self.excess(tolerance, LOGLIK_LIMIT) <= 1
+        return self._excess(tolerance, 1.0) <= 1
 
-    def excess(self, tolerance: float, allowance: float = LOGLIK_AIM) -> float:
-        """The error over what is tolerated. The log-likelihood's may be `allowance` times that."""
+    def excess(self, tolerance: float, share: float = AIM) -> float:
+        """The error over what a design may stop at."""
+        return self._excess(tolerance, share * np.sqrt(np.clip(self.subjects / MANY, 1 / 3, 1.0)))
+
+    def _excess(self, tolerance: float, share: float) -> float:
         return max(
             self.worst / tolerance,
             self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
-            self.loglik / (allowance * tolerance),
+            self.loglik / (share * LOGLIK_LIMIT * tolerance),
         )
 
 
@@ -115,6 +122,7 @@ class Trials:
     """What some plausible simulators did to the likelihood near one theta."""
 
     count: int
+    subjects: int
     score: Floats  # (p, p): the second moments of its change
     loglik: float  # the root mean square of its change,
     misfit: float  # and that for a subject
@@ -130,9 +138,8 @@ class Trials:
         bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
         series = pd.Series(bounds, estimates.table.index, name="emulation_error")
         worst = float(bounds[has_se].max(initial=0.0))
-        return EmulationError(
-            series, worst, float(quantile * self.loglik), self.misfit, self.noise > 1, self.clouds
-        )
+        loglik, noisy = float(quantile * self.loglik), self.noise > 1
+        return EmulationError(series, worst, loglik, self.misfit, self.subjects, noisy, self.clouds)
 
 
 def try_simulators(
@@ -162,7 +169,7 @@ def try_simulators(
         totals, each = np.sum(changes, axis=1), np.concatenate(changes)
         second = (totals.T @ totals + noise * each.T @ each) / len(changes)
         sizes = (float(np.sqrt(np.mean(squares) * (1.0 + noise))) for squares in (heights, misfits))
-        return Trials(len(changes), second, next(sizes), next(sizes), noise, clouds)
+        return Trials(len(changes), len(height), second, next(sizes), next(sizes), noise, clouds)
 
     try:
         while len(changes) < SIMULATORS and not (len(changes) in LOOKS and enough(trials())):
