@@ -18,6 +18,7 @@ from pymc_metamix.kriging.learning.alignment import learn_clock, refine_clock
 from pymc_metamix.kriging.learning.candidates import (
     Candidate,
     block_of,
+    curve_errors,
     fitted,
     has_noise,
     refitted,
@@ -40,6 +41,8 @@ NUGGET_GAIN = 5.0
 SPLIT_GAIN = 0.7
 # The ratio of two kernels' errors that overrules their likelihoods.
 KERNEL_GAIN = 1.5
+# New length-scales that raise the error by this factor are not taken.
+SPOILT = 1.2
 # The shares of the error that a metric, and a clock, must at most leave. Both were shaped by the
 # runs that are left out, and both slow every prediction.
 TURN_GAIN, CLOCK_GAIN = 0.85, 0.7
@@ -85,11 +88,15 @@ def retrain(
         sample, blocks = runs.some(UPDATE_RUNS), []
         for block in previous:
             hyper = block.hyper if runs.traces else replace(block.hyper, clock=None)
+            kept = block_of(runs, hyper, block.columns)
             if lengths:
                 if hyper.clock is not None:
                     hyper = replace(hyper, clock=refine_clock(sample, hyper, block.columns))
                 hyper = refitted(sample, recipe, hyper, block.columns, len(block.runs)).hyper
-            blocks.append(block_of(runs, hyper, block.columns))
+                new = block_of(runs, hyper, block.columns)
+                now, before = (curve_errors(runs, [each]).sum() for each in (new, kept))
+                kept = kept if now > SPOILT * before else new
+            blocks.append(kept)
         return blocks
 
 

@@ -30,6 +30,8 @@ SIMULATORS = 24
 LOOKS = {3: 8.0, 6: 2.5, 12: 1.4}
 # The bound is a linearisation, which fails once errors change a subject's log-likelihood by this.
 LARGEST_MISFIT = 0.7
+# A draw whose log-likelihood changes by this is lost or takes over, and more would change nothing.
+LOST = 15.0
 # The share of the largest bound, once that is a whole standard error, that every other gets too.
 COUPLING = 0.6
 # The bound on the log-likelihood's error, over the tolerance, that a converged fit may have. By
@@ -37,7 +39,7 @@ COUPLING = 0.6
 LOGLIK_LIMIT = 5.0
 # A design aims at this share of it, and ends on the second. Up to so many subjects it aims lower,
 # which costs them few runs.
-AIM, CONFIRMED, MANY = 0.6, 1.0, 36
+AIM, CONFIRMED, MANY = 0.6, 0.8, 36
 # Beyond this many standard errors, or this misfit, the linearisation gives no bound.
 LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each plausible simulator. A small sample's noise adds to the bound.
@@ -178,7 +180,7 @@ def try_simulators(
             other_score, other_height, other_likelihood = probe.evaluate()
             with np.errstate(invalid="ignore"):
                 changes.append(np.nan_to_num(other_score - score, posinf=1e30, neginf=-1e30))
-                moved = np.clip(np.nan_to_num(other_likelihood - likelihood), -1e3, 1e3)
+                moved = np.clip(np.nan_to_num(other_likelihood - likelihood), -LOST, LOST)
                 heights.append(np.clip(np.nan_to_num(other_height - height), -1e3, 1e3).sum() ** 2)
             misfits.append((probe.weight * moved**2).sum() / saem.density.subjects)
     finally:
