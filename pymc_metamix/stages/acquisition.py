@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import blocks_of
+from pymc_metamix.kriging.block import Block
 from pymc_metamix.stages.cloud import Cloud, Resolution, output_spread
 from pymc_metamix.stages.error.held_out import error_shapes
 from pymc_metamix.stages.pool import Pool
@@ -48,20 +49,12 @@ class _Choice:
         self._due = np.flatnonzero(first[usable] < len(beyond))
         self.picked: list[int] = []
         self._parts, self.subjects, self.cost = [], len(cloud.members), 0.0
-        emulator = pool.emulator
-        shapes = error_shapes(emulator, cloud, pool.evidence)
-        for output, blocks in blocks_of(emulator).items():
-            for block in blocks:
-                costs = cloud.costs(
-                    output, block, resolution or output_spread(emulator), shapes[block]
-                )
-                self.cost += float(costs @ block.remaining(cloud.points))
-                across = block.remaining_between(cloud.points, self.candidates)
-                among = block.remaining_between(self.candidates, self.candidates)
-                among.flat[:: len(among) + 1] = (
-                    np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
-                )
-                self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))
+        for block, costs in _costs(pool, cloud, resolution):
+            self.cost += float(costs @ block.remaining(cloud.points))
+            across = block.remaining_between(cloud.points, self.candidates)
+            among = block.remaining_between(self.candidates, self.candidates)
+            among.flat[:: len(among) + 1] = np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
+            self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))
         self._rank()
 
     def _rank(self) -> None:
@@ -111,6 +104,41 @@ def frontier(pool: Pool, cloud: Cloud, reach: Floats) -> Floats:
     beyond = np.where(cloud.adjustable, np.reshape(points, (-1, len(reach))), known)
     beyond = np.clip(beyond, *pool.limits.T)
     return beyond[~pool.fails_at(beyond, reach)]
+
+
+def own_draws(
+    pools: Sequence[Pool], clouds: Sequence[Cloud | None], count: int, resolution: Resolution | None
+) -> list[Floats]:
+    """By pool, one conditional draw of each of the `count` subjects that are most in doubt.
+
+    Lowering the variance spreads runs evenly, but the true errors have heavy tails: those of one or
+    two subjects can be ten times what the kriging expects, which only a run of their own shows.
+    """
+    found = []
+    for g, (pool, cloud) in enumerate(zip(pools, clouds, strict=True)):
+        if cloud is None:
+            continue
+        doubt = np.zeros(len(cloud.points))
+        for block, costs in _costs(pool, cloud, resolution):
+            doubt += costs * block.remaining(cloud.points)
+        for i in np.unique(cloud.owner):
+            own = doubt * (cloud.owner == i)
+            found.append((own.sum(), g, cloud.points[own.argmax()]))
+    found = sorted(found, key=lambda each: -each[0])[:count]
+    return [
+        np.reshape([x for _, of, x in found if of == g], (-1, len(pool.inputs)))
+        for g, pool in enumerate(pools)
+    ]
+
+
+def _costs(pool: Pool, cloud: Cloud, resolution: Resolution | None) -> list[tuple[Block, Floats]]:
+    shapes = error_shapes(pool.emulator, cloud, pool.evidence)
+    resolution = resolution or output_spread(pool.emulator)
+    return [
+        (block, cloud.costs(output, block, resolution, shapes[block]))
+        for output, blocks in blocks_of(pool.emulator).items()
+        for block in blocks
+    ]
 
 
 def choose_runs(

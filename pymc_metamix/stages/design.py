@@ -10,7 +10,7 @@ from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.kriging.recipe import MAX_RUNS, MAX_VALUES
 from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import Run
-from pymc_metamix.stages.acquisition import choose_runs, frontier
+from pymc_metamix.stages.acquisition import choose_runs, frontier, own_draws
 from pymc_metamix.stages.budget import Budget, default_budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.error.solver_noise import NOISE_RUNS, NOISY, close_runs, noise_variance
@@ -24,6 +24,9 @@ from pymc_metamix.threads import users_blas_threads
 TRUSTED = 1.0
 # Within this many times the tolerance, half a batch is likely to do.
 NEARLY = 3.0
+# A simulator that took this many runs is not smooth enough for a few tests to speak for all
+# subjects. So many more, as a share, are then made at the subjects' own draws.
+AUDITED_FROM, AUDIT_SHARE = 64, 0.12
 # The solver's noise is measured at this share of the default budget, or at so many runs for each
 # input if the emulator's error could be noise. Before that, so could whatever is not yet learnt.
 GAUGED_AT, SUSPECTED_AT = 0.9, 30
@@ -140,13 +143,12 @@ class Design:
         count: int,
         resolution: Resolution | None,
         due: Sequence[Floats] | None = None,
-        looks_noisy: bool = False,
+        gauge: bool = False,
     ) -> bool:
         """One stage: choose, run, test, train. False if there is nowhere left to run.
 
-        The runs that are `due`, by pool, come first. One batch also measures the solver's noise.
+        The runs that are `due`, by pool, come first. To `gauge` is to measure the solver's noise.
         """
-        gauge = resolution is not None and self._should_gauge(count, looks_noisy)
         count = max(count - gauge * NOISE_RUNS, 1)
         points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
         if not sum(map(len, points)):
@@ -164,7 +166,16 @@ class Design:
         self.train(clouds, resolution)
         return True
 
-    def _should_gauge(self, batch: int, looks_noisy: bool) -> bool:
+    def audit(self, clouds: Sequence[Cloud | None], resolution: Resolution | None) -> bool:
+        """A stage of runs at the subjects' own draws, if the design is large enough to need one."""
+        runs = len(self.pools[0].x if self.linear and self.linear.price else self.runs)
+        count = min(round(AUDIT_SHARE * runs), self.room, self.batch or runs)
+        if runs < AUDITED_FROM or not count:
+            return False
+        due = own_draws(self.pools, clouds, count, resolution)
+        return self.advance(clouds, sum(map(len, due)), resolution, due)
+
+    def should_gauge(self, batch: int, looks_noisy: bool) -> bool:
         due = SUSPECTED_AT * len(self.reach) if looks_noisy else np.inf
         due = min(due, GAUGED_AT * self.usual)
         return self.noise is None and self.room > NOISE_RUNS and len(self.runs) + batch >= due

@@ -24,6 +24,8 @@ _RECIPE = Recipe(transform="identity")
 LONGER = 0.1
 # Ends that are known this many times less closely than enough others are left out.
 COARSER = 4.0
+# But not if the others mispredict them, in this last share of the runs: the subjects have moved on.
+LATEST = 0.25
 # Where to look for an end, on that scale: closely at first, and then further off.
 AROUND = 1e-4 * np.sinh(np.linspace(-6.0, 6.0, 97))
 
@@ -66,13 +68,15 @@ def train_ending(x: Floats, runs: list[Run], output: str, times: Floats) -> Bloc
     brackets = lifetime(times, _brackets(runs, output))
     width, enough = np.ptp(brackets, axis=1), 2 * _RECIPE.fewest_runs(x.shape[1])
     y, stopped = brackets.mean(axis=1) + LONGER * (width == 0), width > 0
-    used = np.ones(len(x), dtype=bool)
+    used, latest = np.ones(len(x), dtype=bool), np.arange(len(x)) >= (1.0 - LATEST) * len(x)
     if stopped.sum() >= enough:
         used = stopped & (width <= COARSER * np.sort(width[stopped])[enough - 1])
     for _ in range(3):
         known = distinct_runs(x, y[:, None], times[:1])
         [block] = train(known.take(np.flatnonzero(used[known.index])), _RECIPE)
-        broken = ~used & (block.latent(x)[0][:, 0] < y - LONGER)
+        missed = y - block.latent(x)[0][:, 0]
+        outside = latest & (np.abs(missed) > COARSER * width)
+        broken = ~used & np.where(stopped, outside, missed > LONGER)
         if not broken.any():
             break
         used |= broken

@@ -19,6 +19,8 @@ from pymc_metamix.stages.estimator import Estimation, Result
 # SAEM stops for new runs when the subjects' median is this far outside the runs' box, in the
 # inputs' reach.
 COVERED = 0.15
+# An error within this share of the tolerance needs no audit.
+SAFE = 0.2
 # Of SAEM in a stage, until Newton takes over. After an emulator that was judged to be poor it takes
 # more, or the population stays as wide as that one made it, and runs go where no subject is.
 ITERATIONS, ITERATIONS_AFTER_POOR = 4, 14
@@ -61,6 +63,8 @@ class Growth:
             spent = exhausted or not self.design.room
             result = None if spent else self._sketch()
             if spent or (result and self._excess(result, AIM) <= 1):
+                if result and not finished:
+                    self._audit(result)
                 result = self._complete(final, iterate=spent)
                 # Peaks that were passed over get their runs once; there may be no end of them.
                 unchecked = not finished and any(len(x) for x in self._due() or ())
@@ -89,6 +93,12 @@ class Growth:
             return None
         return self._noted(self.estimation.sketch(self._near, self._evidence, self._tolerance))
 
+    def _audit(self, sketch: Result) -> None:
+        """Its runs test the emulator for the last bound, and correct it for the last estimate."""
+        clouds = sketch.clouds[self._bundle]
+        if self._excess(sketch, AIM) > SAFE and self.design.audit(clouds, self._resolution()):
+            self._install(clouds, self.design.bundle)
+
     def _complete(self, final: Schedule, iterate: bool) -> Result:
         schedule = replace(final, anneal=self._fresh)
         return self._noted(
@@ -113,7 +123,9 @@ class Growth:
             design.batch_size(over),
             bool(error and (error.looks_noisy or not error.bounded)),
         )
-        advanced = design.advance(clouds, count, self._resolution(), self._due(), noisy)
+        resolution = self._resolution()
+        gauge = resolution is not None and design.should_gauge(count, noisy)
+        advanced = design.advance(clouds, count, resolution, self._due(), gauge)
         self._install(clouds, design.bundle)
         return advanced
 
