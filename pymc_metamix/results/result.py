@@ -34,11 +34,13 @@ class Fit(FitRecord):
     loglik, aic, bic
         The marginal log-likelihood of the data as recorded. BIC's n is the number of subjects.
     converged
-        SAEM has settled, and the emulation error is within its tolerance.
+        SAEM has settled, runs support the estimates, and the emulation error is within its
+        tolerance, also in the log-likelihood.
     runs
         How many times this call ran the simulator.
     emulation_error
-        A 95% bound on how far the emulator moved each estimate, in standard errors.
+        A 95% bound on how far the emulator moved each estimate, in standard errors. It is
+        infinite where no bound can be given.
     idata
         Conditional draws of the random effects (`posterior`, `sample_stats`), the iterations
         (`trajectory`, `trajectory_stats`) and the `observed_data`.

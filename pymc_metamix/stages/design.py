@@ -149,7 +149,7 @@ class Design:
 
         The runs that are `due`, by pool, come first. To `gauge` is to measure the solver's noise.
         """
-        count = max(count - gauge * NOISE_RUNS, 1)
+        count = max(count - NOISE_RUNS, 1) if gauge else count
         points = choose_runs(self.pools, clouds, count, self.trusted, self.reach, resolution, due)
         if not sum(map(len, points)):
             return False

@@ -111,6 +111,7 @@ class Growth:
         return result
 
     def _advance(self, result: Result | None, over: float, go_back: Callable[[], None]) -> bool:
+        """False if runs could be afforded, but there is nowhere to make them."""
         design, error = self.design, result.error if result else None
         clouds = self._located() if error is None else error.clouds[self._bundle]
         self._near = bool(error and error.roughly_right)
@@ -127,7 +128,7 @@ class Growth:
         gauge = resolution is not None and design.should_gauge(count, noisy)
         advanced = design.advance(clouds, count, resolution, self._due(), gauge)
         self._install(clouds, design.bundle)
-        return advanced
+        return advanced or not count
 
     def _evidence(self) -> Evidence:
         tests = {pool.emulator: pool.evidence for pool in self.design.pools}

@@ -118,3 +118,17 @@ def test_relative_error_at_a_prediction_of_zero(error, meta_model):
     with pytest.raises(pmm.InputError, match=r"conc in rows 0, 11, 22.*error='combined'"):
         pmm.fit(**theoph | {"simulator": simulator}, error=error, meta_model=meta_model)
     assert len(simulator.calls) <= 12
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_start_far_too_high_finds_its_way_back(seed):
+    """The first emulator's subjects leave all its runs, and that stage is undone."""
+    near, far = (pmm.fit(**arguments(parameters={"k": k}, random_seed=seed)) for k in (0.5, 15))
+    assert_only_these_lack_errors(far, [], near, near.estimates.index)
+
+
+def test_a_first_emulators_variance_does_not_take_the_place_of_the_additive_noise():
+    data = table(noise=lambda f, e: f + np.hypot(0.2, 0.1 * f) * e, omega=0.8, subjects=30)
+    given = arguments(data=data, error="combined", parameters={"k": 2.0})
+    exact = pmm.fit(**given, meta_model="exact")
+    assert_only_these_lack_errors(pmm.fit(**given), [], exact, exact.estimates.index)
