@@ -120,11 +120,8 @@ class Growth:
             go_back()
             self._settled, self._near, self._fresh = False, False, True
         self._poor = error is not None and not self._near
-        count, noisy = (
-            design.batch_size(over),
-            bool(error and (error.looks_noisy or not error.bounded)),
-        )
-        resolution = self._resolution()
+        count, resolution = design.batch_size(over), self._resolution()
+        noisy = error is not None and (error.looks_noisy or not error.bounded)
         gauge = resolution is not None and design.should_gauge(count, noisy)
         advanced = design.advance(clouds, count, resolution, self._due(), gauge)
         self._install(clouds, design.bundle)
