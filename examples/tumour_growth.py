@@ -35,7 +35,7 @@ OMEGA = {"D": 0.3, "rho": 0.25, "r0": 0.2}
 SIGMA = {"core": 0.4, "halo": 0.6}  # mm
 
 # What the exact fit of this cohort took on the coarse grid.
-EXACT_RUNS = 158_369
+EXACT_RUNS = 76_866
 
 
 def radii(t, D, rho, r0, *, cells, steps_per_year):

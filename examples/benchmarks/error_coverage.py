@@ -4,7 +4,7 @@
 
 Each study is fitted with default settings, and then with shares of the runs that this took. The
 smooth ones, of `model_zoo.py`, get new data for each seed and are set against `meta_model="exact"`;
-the hard ones against `exact_answers.json`. It takes half an hour, and resumes where it was stopped.
+the hard ones against `exact_answers.json`. It takes 20 minutes, and resumes where it was stopped.
 """
 
 import argparse
@@ -115,7 +115,7 @@ def report(table):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one small study, nothing kept")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(400, 404), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(500, 504), metavar=("FROM", "TO"))
     parser.add_argument("--studies", nargs="+", choices=[*SMOOTH, *HARD])
     options = parser.parse_args()
     names = options.studies or (["washout"] if options.quick else [*SMOOTH, *HARD])
