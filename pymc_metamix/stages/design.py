@@ -167,10 +167,13 @@ class Design:
         return True
 
     def audit(self, clouds: Sequence[Cloud | None], resolution: Resolution | None) -> bool:
-        """A stage of runs at the subjects' own draws, if the design is large enough to need one."""
+        """A stage of runs at the subjects' own draws, if the design is large enough to need one.
+
+        Local emulators, which took over from another design, have all their runs there.
+        """
         runs = len(self.pools[0].x if self.linear and self.linear.price else self.runs)
         count = min(round(AUDIT_SHARE * runs), self.room, self.batch or runs)
-        if runs < AUDITED_FROM or not count:
+        if runs < AUDITED_FROM or self.before or not count:
             return False
         due = own_draws(self.pools, clouds, count, resolution)
         return self.advance(clouds, sum(map(len, due)), resolution, due)
