@@ -29,7 +29,7 @@ from pymc_metamix.stages.error.emulation_error import Evidence
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.growth import Growth
 from pymc_metamix.stages.local import WayOut
-from pymc_metamix.stages.wide_runs import ShortcutError
+from pymc_metamix.stages.shortcuts import ShortcutError
 from pymc_metamix.storage.fit_record import details_of
 from pymc_metamix.storage.held_estimates import with_estimates
 from pymc_metamix.study.exact_curves import ExactCurves

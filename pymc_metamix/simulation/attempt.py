@@ -24,6 +24,8 @@ Accident = Literal["timeout", "lost", "system"]
 # What was returned; or None, why not, the traceback, and the kind of accident if it was one.
 # Last come the seconds that the call took, or NaN if they are not known.
 Outcome = tuple[Returned | None, str | None, str | None, Accident | None, float]
+# By key, the seconds allowed to those requests of a batch that the user did not ask for.
+Patience = Mapping[str, float]
 
 INTERRUPTED = "was interrupted, since it took far longer than the runs before it"
 

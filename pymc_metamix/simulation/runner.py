@@ -5,13 +5,13 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Container, Generator, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from pymc_metamix.errors import InputError, SimulatorError
 from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.adapter import Adapter
-from pymc_metamix.simulation.attempt import Outcome, Returned, attempt
+from pymc_metamix.simulation.attempt import Outcome, Patience, Returned, attempt
 from pymc_metamix.simulation.cache.database import Cache
 from pymc_metamix.simulation.cache.fingerprint import fingerprint
 from pymc_metamix.simulation.cache.reuse import Reuse
@@ -159,24 +159,21 @@ class Runner:
         With a simulator that has never worked, a batch that fails is an error, unless it is
         `partial`: the start of a larger one.
         """
-        runs = self._serve(requests, planned, None)
+        runs = self.venture(requests, planned, {})
         if requests and not self._succeeded and not partial:
             raise _all_failed(self.finished)
         return runs
 
-    def venture(self, requests: Sequence[Request], planned: int | None, veto: Veto) -> list[Run]:
-        """Runs that a working simulator need not manage, since the user did not ask for them.
+    def venture(
+        self, requests: Sequence[Request], planned: int | None, vetoes: Mapping[str, Veto]
+    ) -> list[Run]:
+        """A batch in which the requests with a veto, by key, are ventures: the user did not ask for
+        them, so a working simulator need not manage them.
 
-        Whatever goes wrong with one, from a warning or a wrong shape to a `veto`, makes a failure
+        Whatever goes wrong with one, from a warning or a wrong shape to its veto, makes a failure
         that is not shown. A cache keeps it for good, so a repeated call meets the same outcome.
         """
-        return self._serve(requests, planned, veto)
-
-    def _serve(
-        self, requests: Sequence[Request], planned: int | None, veto: Veto | None
-    ) -> list[Run]:
-        asked = veto is None
-        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter, asked)
+        batch = _Batch(requests, self.finished, self._forgotten, planned, self._reporter, vetoes)
         try:
             if self._reuse is not None:
                 unknown = [each for each in batch.open() if each.key not in self._known]
@@ -185,28 +182,26 @@ class Runner:
             for request in batch.open():
                 if request.key in self._known:
                     batch.settle(dataclasses.replace(self._known[request.key], cached=True))
-            self._make(batch, veto)
+            self._make(batch, vetoes)
         except KeyboardInterrupt:
             if self._reuse is not None:
                 self._reuse.flush()
             raise
         finally:
-            shown = [run for run in batch.runs() if asked or run.values is not None]
+            shown = [run for run in batch.runs() if batch.shows(run)]
             self._forgotten += len(batch.runs()) - len(shown)
             self.finished += shown
         return batch.runs()
 
-    def _make(self, batch: "_Batch", veto: Veto | None) -> None:
+    def _make(self, batch: "_Batch", vetoes: Mapping[str, Veto]) -> None:
         requests = batch.open()
         # The first requests, not the first to finish: failing is often the quicker.
         first = requests[: max(1, PATIENCE - len(self.finished))]
         enough = len(self.finished) + len(requests) >= PATIENCE
-        patience = SLOWER * (self.slowest or math.inf) + GRACE
-        with contextlib.closing(
-            self._execute(requests, None if veto is None else patience)
-        ) as outcomes:
+        patience = dict.fromkeys(vetoes, SLOWER * (self.slowest or math.inf) + GRACE)
+        with contextlib.closing(self._execute(requests, patience)) as outcomes:
             for index, outcome in outcomes:
-                if veto is not None:
+                if veto := vetoes.get(requests[index].key):
                     outcome = self._vetted(requests[index], outcome, veto)
                 run = self._judge(requests[index], outcome)
                 self._known[run.request.key] = run
@@ -228,17 +223,18 @@ class Runner:
         return outcome if failure is None else (None, failure, None, None, math.nan)
 
     def _execute(
-        self, requests: Sequence[Request], patience: float | None = None
+        self, requests: Sequence[Request], patience: Patience
     ) -> Generator[tuple[int, Outcome], None, None]:
         if self._workers is not None:
             yield from self._workers.execute(requests, patience)
             return
         for index, request in enumerate(requests):
             self._calls += 1
-            yield index, attempt(self._simulator, request.times, request.arguments(), patience)
+            seconds = patience.get(request.key)
+            yield index, attempt(self._simulator, request.times, request.arguments(), seconds)
 
     def _execute_one(self, request: Request) -> Outcome:
-        ((_, outcome),) = self._execute([request])
+        ((_, outcome),) = self._execute([request], {})
         self.slowest = max(self.slowest, outcome[4])
         return outcome
 
@@ -271,9 +267,9 @@ class _Batch:
         forgotten: int,
         planned: int | None,
         reporter: Reporter,
-        shows_failures: bool,
+        ventures: Container[str],
     ) -> None:
-        self._requests, self._shows_failures = requests, shows_failures
+        self._requests, self._ventures = requests, ventures
         self._runs: list[Run | None] = [None] * len(requests)
         self._open: dict[str, list[int]] = {}
         for position, request in enumerate(requests):
@@ -293,11 +289,14 @@ class _Batch:
     def runs(self) -> list[Run]:
         return [run for run in self._runs if run is not None]
 
+    def shows(self, run: Run) -> bool:
+        return run.values is not None or run.request.key not in self._ventures
+
     def settle(self, run: Run) -> None:
         for position in self._open.pop(run.request.key):
             self._runs[position] = dataclasses.replace(run, request=self._requests[position])
             self._done += 1
-            self._failed += run.values is None and self._shows_failures
+            self._failed += run.values is None and self.shows(run)
         self._show()
 
     def _show(self) -> None:

@@ -175,7 +175,7 @@ class Design:
 
     def filled(self, count: int) -> int:
         """With those that take no longer, since workers would stand idle; within the budget."""
-        taken = len(self.extra.waiting) if self.extra else 0
+        taken = bool(self.extra and self.extra.waiting)
         return min(count + -(count + taken) % self._at_once, self.room) if count else 0
 
     def advance(

@@ -13,7 +13,8 @@ from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.design import Design
 from pymc_metamix.stages.pool import Pool
-from pymc_metamix.stages.wide_runs import DISAGREEMENT, agree, is_wide
+from pymc_metamix.stages.shortcuts import DISAGREEMENT, agree
+from pymc_metamix.stages.wide_runs import is_wide
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
 

@@ -6,7 +6,7 @@ them is made again without. They may matter only at some inputs, so a few later 
 the subjects, are made both ways too. Every verdict is the outcome of a run, so a cache replays it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from numbers import Real
@@ -21,16 +21,8 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.budget import Budget
 from pymc_metamix.stages.cloud import Resolution
-from pymc_metamix.stages.wide_runs import (
-    AGREEMENT,
-    DISAGREEMENT,
-    SPANS,
-    ShortcutError,
-    Span,
-    agree,
-    at_times,
-    widened,
-)
+from pymc_metamix.stages.shortcuts import AGREEMENT, DISAGREEMENT, ShortcutError, agree
+from pymc_metamix.stages.wide_runs import SPANS, Span, at_times, widened
 
 # So many runs are made both ways: one may agree by chance, and a first call is often slow. It takes
 # twice as many to believe a simulator whose values have changed with some of the extra times.
@@ -72,7 +64,7 @@ class ExtraTimes:
         self.span: Span | None = SPANS[0] if runner.takes_any_times else None
         self._runner, self._budget, self._resolution = runner, budget, resolution
         self._workers = workers
-        self.waiting: list[tuple[Request, Run]] = []  # an audit's plain request, and its wide run
+        self.waiting: tuple[Request, Run] | None = None  # an audit's plain request and wide run
         self._twins: list[tuple[Run, Run]] = []  # plain and wide, that agree over this span
         self._twins_needed = TWINS
         self._witness: Run | None = None  # a good run, from before anything was interrupted
@@ -112,7 +104,7 @@ class ExtraTimes:
     def confirm(self) -> None:
         """Make the audit that waits for a batch."""
         if self.waiting:
-            self._judge(*self._runner.run([request for request, _ in self.waiting]))
+            self._judge(*self._runner.run([self.waiting[0]]))
 
     def _is_on_trial(self) -> bool:
         return self.span is not None and len(self._twins) < self._twins_needed
@@ -145,11 +137,13 @@ class ExtraTimes:
                 self.span = None
                 return
             self._spend(len(requests))
-            plain_of = {request.key: run for request, run in zip(requests, plains, strict=True)}
             seconds = [(plain.seconds, wide.seconds) for plain, wide in self._twins]
             seconds += [(np.nan, np.nan)] * sum(map(holds, requests))
-            veto = partial(self._veto, plain_of, seconds)
-            wides = self._runner.venture(requests, self._planned, veto)
+            vetoes = {
+                request.key: partial(self._veto, plain, seconds)
+                for request, plain in zip(requests, plains, strict=True)
+            }
+            wides = self._runner.venture(requests, self._planned, vetoes)
             failures = {wide.failure for wide in wides if wide.values is None}
             if not failures:
                 self._twins += zip(plains, wides, strict=True)
@@ -163,11 +157,8 @@ class ExtraTimes:
             if DIFFERS in failures:
                 self._twins_needed = 2 * TWINS
 
-    def _veto(
-        self, plain_of: Mapping[str, Run], seconds: list[tuple[float, float]], wide: Run
-    ) -> str | None:
+    def _veto(self, plain: Run, seconds: list[tuple[float, float]], wide: Run) -> str | None:
         """`seconds` has the durations of the twins so far, which this one joins."""
-        plain = plain_of[wide.request.key]
         if not agree(wide, plain, self._runner.outputs, self._resolution, AGREEMENT):
             return DIFFERS
         if wild := self._wild(plain.request.times, wide):
@@ -191,11 +182,9 @@ class ExtraTimes:
         runner, wide = self._runner, [widened(request, span) for request in requests]
         # A run that a cache holds at the observed times alone is used as it is.
         tried = [k for k, r in enumerate(requests) if runner.holds(wide[k]) or not runner.holds(r)]
-        times = {each.key: request.times for each, request in zip(wide, requests, strict=True)}
-        audits = [request for request, _ in self.waiting]
-        times |= {request.key: request.times for request in audits}
-        batch = [*(wide[k] for k in tried), *audits]
-        made = runner.venture(batch, self._planned, lambda r: self._wild(times[r.request.key], r))
+        vetoes = {wide[k].key: partial(self._wild, requests[k].times) for k in tried}
+        audits = [self.waiting[0]] if self.waiting else []
+        made = runner.venture([*(wide[k] for k in tried), *audits], self._planned, vetoes)
         self._check_unharmed(made)
         if audits:
             self._judge(made.pop())
@@ -224,13 +213,14 @@ class ExtraTimes:
         inner = _are_inner([request for request, _ in recent], self._audited)
         if inner[len(recent) :].any():
             return
-        self.waiting = [max(compress(recent, inner), key=lambda p: self._hidden(p[0].times, p[1]))]
+        self.waiting = max(compress(recent, inner), key=lambda p: self._hidden(p[0].times, p[1]))
         self._spend(1)
         if self._workers == 1:
             self.confirm()
 
     def _judge(self, plain: Run) -> None:
-        request, wide = self.waiting.pop()
+        assert self.waiting
+        (request, wide), self.waiting = self.waiting, None
         if plain.values is None:
             return
         self._audited.append(request)

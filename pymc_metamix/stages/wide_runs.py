@@ -1,6 +1,5 @@
-"""Runs with more times than were observed: how they are asked for, and compared with plain ones."""
+"""Runs with more times than were observed: how they are asked for, and read."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
@@ -8,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.errors import SimulatorError
 from pymc_metamix.kriging.clock import time_origin
 from pymc_metamix.kriging.learning.training_set import DENSE_TIMES
 from pymc_metamix.simulation.runs import Request, Run
-from pymc_metamix.stages.cloud import Resolution
 
 
 class Span(NamedTuple):
@@ -31,17 +28,6 @@ PIECES, FEWEST, MOST = 12, 300, 1000
 LONGER = 0.5
 # An input may be the time of a kink, a lag say. These shares of it are added to it.
 CLUSTER = np.append(0.0, 2.0 ** -np.arange(1.0, 13.0, 0.5))
-# Two answers agree within this share of the noise that the fit starts from, which is large.
-AGREEMENT = 5e-4
-# A shortcut's last check is this much more lenient than its first, so that rounding undoes no fit.
-LENIENCE = 3.0
-# Runs that are already in use are given up only beyond this share, so not for a solver's own error.
-DISAGREEMENT = 10 * AGREEMENT
-
-
-class ShortcutError(SimulatorError):
-    """The design rests on runs that the user did not ask for, and those have proved misleading.
-    A fresh one without them is right."""
 
 
 def widened(request: Request, span: Span) -> Request:
@@ -80,17 +66,3 @@ def is_wide(run: Run, times: Floats) -> bool:
     own = run.request.times
     among = np.searchsorted(own, times[-1], side="right") - np.searchsorted(own, times[0])
     return bool(among >= max(DENSE_TIMES, 2 * len(times) - 1) and np.isin(times, own).all())
-
-
-def agree(
-    wide: Run, plain: Run, outputs: Sequence[str], resolution: Resolution, share: float
-) -> bool:
-    """Whether a good run has the values of one with fewer times, within a `share` of the noise."""
-    if plain.values is None:
-        return False
-    values = at_times(wide, plain.request.times)
-    return all(
-        np.allclose(values[name], y, 0.0, share * resolution(name, np.nan_to_num(y)), True)
-        for name in outputs
-        for y in [plain.values[name]]
-    )

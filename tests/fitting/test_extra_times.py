@@ -196,6 +196,24 @@ def test_values_that_depend_on_the_times_only_among_the_subjects_are_not_used(k,
     assert not counted.wide
 
 
+def test_an_audit_that_goes_with_a_batch_is_an_ordinary_run_and_may_warn():
+    seen = set()
+
+    def simulator(t, k):
+        if k in seen and len(t) == len(TIMES):
+            warnings.warn("an audit", stacklevel=1)
+        seen.add(k)
+        return decay(t, k)
+
+    far = {"parameters": {"k": 8.0}, "workers": 8}
+    with pytest.warns(UserWarning, match="an audit") as caught:
+        result, counted = fit(simulator, **far)
+    audits = [i for i, (_, n) in enumerate(counted.calls) if i > 4 and n == len(TIMES)]
+    assert counted.calls[audits[0] + 1][1] > len(TIMES)
+    assert len(caught) == len(audits)
+    assert result.runs == fit(decay, **far)[0].runs
+
+
 def test_inherited_runs_are_doubted_once_a_new_one_depends_on_the_times():
     fast = small.table(noise=lambda f, e: 10.0 * (f / 10.0) ** 10 + 0.05 * e, omega=0.2)
     earlier, _ = fit(euler_if_slow, data=fast, parameters={"k": 4.0})

@@ -15,7 +15,7 @@ from tests.fitting.small import arguments
 def test_stages_are_full_and_fewer_and_checks_hold_nobody_up(monkeypatch):
     batches, execute = [], Runner._execute
 
-    def noted(self, requests, patience=None):
+    def noted(self, requests, patience):
         batches.extend([len(requests)] * bool(requests))
         return execute(self, requests, patience)
 

@@ -10,7 +10,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
 from pymc_metamix.errors import InputError, SimulatorError, SimulatorWarning
-from pymc_metamix.simulation.attempt import Outcome, attempt, lost, one_line
+from pymc_metamix.simulation.attempt import Outcome, Patience, attempt, lost, one_line
 from pymc_metamix.simulation.runs import Request
 from pymc_metamix.simulation.workers.cluster import Cluster
 from pymc_metamix.simulation.workers.pickling import Task, by_value, pack, unloadable
@@ -58,9 +58,9 @@ class Borrowed:
         return self._calls + (self._replacement.calls if self._replacement else 0)
 
     def execute(
-        self, requests: Sequence[Request], patience: float | None = None
+        self, requests: Sequence[Request], patience: Patience
     ) -> Generator[tuple[int, Outcome], None, None]:
-        """Each request's position and outcome, as it finishes. For `patience`, see `attempt`."""
+        """Each request's position and outcome, as it finishes."""
         left = dict(enumerate(requests))
         if self._replacement is None:
             try:
@@ -83,7 +83,7 @@ class Borrowed:
             self._replacement.close()
 
     def _submit(
-        self, left: dict[int, Request], indices: Sequence[int], patience: float | None, last: bool
+        self, left: dict[int, Request], indices: Sequence[int], patience: Patience, last: bool
     ) -> Generator[tuple[int, Outcome], None, None]:
         """Run these requests, and remove from `left` those that come to an outcome."""
         futures: dict[Future[Any], int] = {}
@@ -99,7 +99,7 @@ class Borrowed:
 
         try:
             for index in indices:
-                future = self._start(left[index], patience, index)
+                future = self._start(left[index], patience.get(left[index].key), index)
                 futures[future] = index
                 future.add_done_callback(done.put)
                 # Some executors block in submit, and what has finished must be stored meanwhile.

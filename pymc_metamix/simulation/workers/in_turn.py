@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from typing import Any
 
-from pymc_metamix.simulation.attempt import Outcome, attempt
+from pymc_metamix.simulation.attempt import Outcome, Patience, attempt
 from pymc_metamix.simulation.runs import Request
 from pymc_metamix.simulation.workers.executors import Borrowed
 from pymc_metamix.simulation.workers.processes import Processes
@@ -40,9 +40,9 @@ class InTurn:
         self._workers.close()
 
     def execute(
-        self, requests: Sequence[Request], patience: float | None = None
+        self, requests: Sequence[Request], patience: Patience
     ) -> Generator[tuple[int, Outcome], None, None]:
-        """Each request's position and outcome, as it finishes. For `patience`, see `attempt`."""
+        """Each request's position and outcome, as it finishes."""
         alone = list(range(len(requests)))
         if self._parallel and len(requests) > 1:
             alone = []
@@ -56,7 +56,7 @@ class InTurn:
             yield index, outcome
 
     def _together(
-        self, requests: Sequence[Request], patience: float | None
+        self, requests: Sequence[Request], patience: Patience
     ) -> Generator[tuple[int, Outcome], None, None]:
         if self._busy and not self._stuck:
             probe, self._probes = self._quick or requests[0], self._probes + 1

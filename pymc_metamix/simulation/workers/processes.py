@@ -11,7 +11,7 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from typing import Any
 
-from pymc_metamix.simulation.attempt import Outcome, lost, timed_out
+from pymc_metamix.simulation.attempt import Outcome, Patience, lost, timed_out
 from pymc_metamix.simulation.runs import Request
 from pymc_metamix.simulation.workers.pickling import Task, unloadable
 from pymc_metamix.simulation.workers.worker import (
@@ -44,9 +44,9 @@ class Processes:
         self._workers: list[_Worker] = []
 
     def execute(
-        self, requests: Sequence[Request], patience: float | None = None
+        self, requests: Sequence[Request], patience: Patience
     ) -> Generator[tuple[int, Outcome], None, None]:
-        """Each request's position and outcome, as it finishes. For `patience`, see `attempt`."""
+        """Each request's position and outcome, as it finishes."""
         waiting = deque(range(len(requests)))
         # A worker can die of what earlier runs left in it, or be killed from outside. A run is
         # blamed only if it also kills a worker that has run nothing else.
@@ -56,7 +56,8 @@ class Processes:
             while waiting or suspects or self._running():
                 self._assign(requests, waiting, suspects, patience)
                 for index, outcome in self._collect():
-                    if outcome[3] == "lost" and index not in retried and patience is None:
+                    asked = requests[index].key not in patience
+                    if outcome[3] == "lost" and index not in retried and asked:
                         retried.add(index)
                         suspects.append(index)
                     else:
@@ -78,14 +79,15 @@ class Processes:
         requests: Sequence[Request],
         waiting: deque[int],
         suspects: deque[int],
-        patience: float | None,
+        patience: Patience,
     ) -> None:
-        # Killing the worker stops compiled code too, so it needs no alarm of its own.
-        limit, alarm = min(self._timeout, patience or math.inf), patience and math.inf
         for worker in [worker for worker in self._workers if worker.future is None]:
             queue = suspects if suspects and worker.fresh else waiting
             if queue:
                 request = requests[queue[0]]
+                limit = min(self._timeout, patience.get(request.key, math.inf))
+                # Killing the worker stops compiled code too, so it needs no alarm of its own.
+                alarm = math.inf if request.key in patience else None
                 task = Task(
                     attempt_packed, self._packed, request.times, dict(request.arguments()), alarm
                 )
@@ -104,8 +106,8 @@ class Processes:
     def _collect(self) -> Generator[tuple[int, Outcome], None, None]:
         busy = [(worker, worker.future) for worker in self._workers if worker.future is not None]
         # The cap keeps Ctrl-C working on Windows, where an endless wait cannot be interrupted.
-        patience = min([1.0, *(worker.deadline - time.monotonic() for worker, _ in busy)])
-        wait([future for _, future in busy], max(patience, 0.0), FIRST_COMPLETED)
+        pause = min([1.0, *(worker.deadline - time.monotonic() for worker, _ in busy)])
+        wait([future for _, future in busy], max(pause, 0.0), FIRST_COMPLETED)
         for worker, future in busy:
             index = worker.index
             if future.done():

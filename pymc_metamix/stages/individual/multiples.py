@@ -14,7 +14,7 @@ from pymc_metamix.simulation.runner import Runner
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.cloud import Resolution
 from pymc_metamix.stages.pool import Pool
-from pymc_metamix.stages.wide_runs import AGREEMENT, LENIENCE, ShortcutError, agree
+from pymc_metamix.stages.shortcuts import AGREEMENT, LENIENCE, ShortcutError, agree
 
 # A factor is believed if it holds in so many pairs of runs, with curves that reach this share of
 # the noise that the fit starts from. Curves that have died out agree with any factor.

@@ -22,7 +22,7 @@ from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.stages.budget import Budget, first_runs, local_budget
 from pymc_metamix.stages.cloud import Cloud, Resolution
 from pymc_metamix.stages.pool import Pool
-from pymc_metamix.stages.wide_runs import AGREEMENT, LENIENCE, ShortcutError, agree
+from pymc_metamix.stages.shortcuts import AGREEMENT, LENIENCE, ShortcutError, agree
 from pymc_metamix.study.input_space import InputSpace, Setting
 
 # It pays with this many histories for each kind of dose, since one history's own runs need only
@@ -191,7 +191,7 @@ class Superposition:
 
     def _responses(self, x: Floats) -> list[Run]:
         requests = [self._space.request(setting, at) for at in x for setting, _ in self._kinds]
-        made = self._runner.venture(requests, None, lambda run: None)
+        made = self._runner.venture(requests, None, {r.key: lambda run: None for r in requests})
         self._budget.charge(len(requests))
         self._left -= len(requests)
         return made
