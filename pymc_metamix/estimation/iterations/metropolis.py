@@ -130,7 +130,7 @@ class Metropolis:
         heights = dict(zip(known, self._heights(list(known.values()), theta), strict=True))
         drawn = squared_norm(white)
 
-        states, taken = [], []
+        states, taken, tried = [], [], [start]
         for k, kind in enumerate(kinds):
             if kind == "walk":
                 candidate = psi + stride * moves[k]
@@ -142,9 +142,10 @@ class Metropolis:
             psi, logp, moved = accept(psi, logp, candidate, new, threshold)
             states.append(psi)
             taken.append(moved)
+            tried.append(candidate)
         if density.version != version:
             return self._visit(start, theta, kinds, sources)
-        self._check_independence(psi, theta, logp, start)
+        self._check_independence(psi, theta, logp, tried)
         return states, taken
 
     def _heights(self, states: list[Floats], theta: Floats) -> Sequence[Floats]:
@@ -153,16 +154,24 @@ class Metropolis:
         values = self.density(np.concatenate(states), theta)[:, :-1]
         return list(values.reshape(len(states), -1, values.shape[-1]))
 
-    def _check_independence(self, psi: Floats, theta: Floats, logp: Floats, other: Floats) -> None:
+    def _check_independence(
+        self, psi: Floats, theta: Floats, logp: Floats, tried: Sequence[Floats]
+    ) -> None:
         """Subjects accepted one by one must add up to the density of the state that they make."""
-        actual = self.density(psi, theta)[:, :-1]
-        with np.errstate(invalid="ignore"):
-            wrong = np.abs(actual - logp) > 1e-2 + 1e-4 * np.abs(logp)
-        if wrong.any():
-            chain, version = wrong.any(axis=1).argmax(), self.density.version
-            self.density.probe(psi[chain], other[chain], theta)
-            self.density.probe(psi[chain], self.adaptation.mean, theta)
-            if self.density.version == version:
+        density, version = self.density, self.density.version
+        actual = density(psi, theta)[:, :-1]
+        if not _differ(actual, logp).any():
+            return
+        # Rounding depends on the size of a batch, and an ill-conditioned term magnifies it. So
+        # only calls of one size can show that a subject follows the others.
+        for other in tried:
+            wrong = (other == psi).all(axis=-1) & _differ(actual, density(other, theta)[:, :-1])
+            if wrong.any():
+                chain = wrong.any(axis=1).argmax()
+                density.probe(psi[chain], other[chain], theta)
+                density.probe(psi[chain], self.adaptation.mean, theta)
+                if density.version != version:
+                    return
                 raise ModelError(
                     f"The logp of subject {wrong[chain].argmax()} changed when only other subjects "
                     "moved. SAEM needs independent subjects, and the same logp at every call."
@@ -180,3 +189,9 @@ class Metropolis:
         threshold[(old == new).all(axis=-1)] = np.inf
         kept = next(iter(coupled.values())).accept_in_turn(moves, threshold)
         return np.where(kept[..., None], new, old)
+
+
+def _differ(logp: Floats, other: Floats) -> Flags:
+    """By enough to change the chance of a move by a percent, and by more than single precision."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(logp - other) > 1e-2 + 1e-4 * np.abs(other)

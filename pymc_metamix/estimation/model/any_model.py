@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -97,10 +97,12 @@ def _untied_groups(whole: Density, psi: Floats, theta: Floats) -> Integers:
 def _ties(whole: Density, group: str, psi: Floats, theta: Floats) -> csr_array:
     """(D, elements): 1 where moving an effect changes an element of the logp."""
     size, moved, parts = psi.shape[-1], _nudged(_nudged(psi)), []
-    here = whole.elements(group, psi, theta)
+    # Rounding depends on the size of a batch and the place in it, so both stay the same.
+    unmoved = cache(lambda sets: whole.elements(group, psi.repeat(sets, axis=0), theta))
     for some in np.array_split(np.arange(size), -(-size // whole.sets_per_call)):
         states = np.where(some[:, None, None] == np.arange(size), moved, psi)
-        same = np.isclose(whole.elements(group, states, theta), here, 1e-8, 1e-8, equal_nan=True)
+        values = whole.elements(group, states, theta)
+        same = np.isclose(values, unmoved(len(some)), 1e-8, 1e-8, equal_nan=True)
         parts.append(csr_array(~same, dtype=int))
     return vstack(parts, format="csr")
 

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_metamix as pmm
+from pymc_metamix.ops.black_box import BlackBox
 
 Y = np.random.default_rng(0).normal(size=(6, 6))
 
@@ -60,6 +61,16 @@ def dependent_only_far_from_the_start():
     return [effect]
 
 
+def random_only_far_from_the_start():
+    def curves(x):
+        return x[..., 0] + (x[..., 0] > 12) * rng.normal(size=x.shape[:-1])
+
+    effect, rng = level(), np.random.default_rng(0)
+    mean = BlackBox(curves, np.arange(6), [np.full(1, 1e-4)])(effect[:, None])
+    pm.Normal("y", mean[:, None], observed=Y + 15)
+    return [effect]
+
+
 def deterministic():
     effect = pm.Deterministic("twice", 2 * level())
     pm.Normal("y", effect[:, None], observed=Y)
@@ -96,6 +107,7 @@ def imputed():
         (summed, "'total' depends on more than one subject"),
         (centred_on_each_other, "'y' depends on more than one subject"),
         (dependent_only_far_from_the_start, "independent subjects"),
+        (random_only_far_from_the_start, "independent subjects"),
         (deterministic, r"'twice' is not a free random variable.*\['level'\]"),
         (forgotten, "'visit' depends on the random effect 'level'"),
         (impossible_start, "'y' is not finite at the starting values"),
