@@ -48,13 +48,8 @@ def coverage():
     page = (DOCS / "replication.md").read_text("utf-8")
     defaults, recipe = re.split(r"^## ", page, flags=re.M)[1:3]
     by_default = re.findall(r"^\| (\S+\]²?) \|.*\| ([\d.]+) \(.* to ", defaults, re.M)
-    cells = []
-    for row in (line.split("|") for line in recipe.splitlines()):
-        if " intermediate 100 " in row:
-            column = row.index(" intermediate 100 ")
-        elif " coverage " in row:
-            cells.append(row[column])
-    ours, _, papers = np.array([re.findall(r"[\d.]+", cell) for cell in cells], dtype=float).T
+    cells = re.findall(r"^\| \S+\]²? \|.*\| ([\d.]+) ± [\d.]+ \(\**([\d.]+)\**\) \|$", recipe, re.M)
+    ours, papers = np.array(cells, dtype=float).T
     labels, own = zip(*by_default, strict=True)
     series = {"our defaults": np.array(own, dtype=float), "its recipe, by us": ours}
     figure = Figure((7, 3.2), layout="constrained")

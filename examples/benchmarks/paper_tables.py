@@ -21,6 +21,7 @@ import paper_figures
 import paper_problems as paper
 from records import OUTPUT, Records
 from replication import PAPER_SAEM, POWER, STUDIES, LeanSaem, as_record
+from scipy import stats
 from side_by_side import print_table
 
 import pymc_metamix as pmm
@@ -105,23 +106,36 @@ def cell(statistic, values, theirs):
 
 
 def print_study(name, found):
-    """`found` holds the records of some of a study's columns."""
-    study = STUDIES[name]
-    by_column = {column: statistics(study, records) for column, records in found.items()}
-    counts = {column: f"{len(records):,}" for column, records in found.items()}
-    rows = [{name: "replications", "": ""} | counts]
-    for k, label in enumerate(study.labels):
-        title = f"{label}²" if label.startswith("omega") else label
-        for statistic in ("bias", "mse", "coverage")[: 2 if label == "sigma" else 3]:
-            row = {name: title if statistic == "bias" else "", "": statistic}
-            for column, values in by_column.items():
-                theirs = FIGURES[name].get(" ".join(column.split()[:2]), {}).get(statistic)
-                row[column] = cell(statistic, values[statistic][:, k], theirs and theirs[k])
-            rows.append(row)
-    missing = {
-        c: np.isnan(np.array(records)[:, 1]).any(axis=1).sum() for c, records in found.items()
-    }
-    print_table([*rows, {name: "fits that lack a standard error", "": ""} | missing])
+    """`found` holds the records of some of a study's columns. Each gets a table, then a row."""
+    study, summary = STUDIES[name], []
+    for column, records in found.items():
+        ours = statistics(study, records)
+        theirs = FIGURES[name].get(" ".join(column.split()[:2]), {})
+        rows = [
+            {f"{name}, {column}": f"{label}²" if label.startswith("omega") else label}
+            | {
+                statistic: cell(statistic, values[:, k], theirs[statistic][k] if theirs else None)
+                if (label, statistic) != ("sigma", "coverage")
+                else ""
+                for statistic, values in ours.items()
+            }
+            for k, label in enumerate(study.labels)
+        ]
+        print_table(rows)
+        coverage = ours["coverage"][:, :-1].mean(axis=1)
+        differ = sum("**" in each for row in rows for each in row.values())
+        summary.append(
+            {
+                name: column,
+                "replications": f"{len(records):,}",
+                "mean coverage": f"{coverage.mean():.1f} ± {stats.sem(coverage):.1f}"
+                + (f" ({np.mean(theirs['coverage']):.1f})" if theirs else ""),
+                "bias of sigma": rows[-1]["bias"],
+                "figures that differ, of 20": differ if theirs else "",
+                "no standard error": np.isnan(np.array(records)[:, 1]).any(axis=1).sum(),
+            }
+        )
+    print_table(summary)
 
 
 def print_designs(found):
