@@ -238,7 +238,7 @@ def test_format_1_is_still_read(path):
 
 
 SCRIPT = """
-import importlib.util, os, pathlib, sys, time
+import importlib.util, os, pathlib, signal, sys, time
 import numpy as np
 # The package without its __init__, which takes seconds to import PyMC.
 sys.modules["pymc_metamix"] = importlib.util.module_from_spec(
@@ -256,6 +256,8 @@ def simulator(t, k):
     return k * t
 
 if __name__ == "__main__":
+    # A shell's background job starts with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     first, last = map(int, sys.argv[1:3])
     with Runner(simulator, cache="runs", timeout=float(sys.argv[3])) as runner:
         runs = runner.run([Request(np.arange(3.0), {"k": float(k)}) for k in range(first, last)])
