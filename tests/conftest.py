@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -5,6 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Graphs are many small objects, and at Python's default pace collecting takes a sixth of the time
+# of the tests that build them.
+gc.set_threshold(50_000, 20, 20)
 
 settings.register_profile(
     "seeded",
