@@ -87,10 +87,18 @@ def _untied_groups(whole: Density, psi: Floats, theta: Floats) -> Integers:
             counts = {group: own[place.ravel()].sum(axis=0) for group, own in ties.items()}
             group = max(counts, key=lambda group: counts[group].max())
             raise whole.owners[group].dependence(counts[group].argmax())
+    names = ", ".join(repr(rv.name) for rv in structure.effects)
+    if owner.any():
+        raise ModelError(
+            f"The effects {names} fall into {owner.max() + 1} independent groups of up to "
+            f"{np.bincount(owner).max()} effects, and SAEM integrates over at most "
+            f"{LARGEST_SUBJECT} at once. Give each outer level a parameter of its own in place of "
+            "a random effect, or use pm.sample."
+        )
     raise ModelError(
-        f"The effects {', '.join(repr(rv.name) for rv in structure.effects)} are crossed: the "
-        "levels of one share observations with many levels of another, so there are no independent "
-        "subjects. SAEM takes nested effects only; use pm.sample."
+        f"The effects {names} are crossed: the levels of one share observations with many levels "
+        "of another, so there are no independent subjects. SAEM takes nested effects only; use "
+        "pm.sample."
     )
 
 

@@ -31,6 +31,12 @@ def of_different_lengths():
     return [rows, columns]
 
 
+def nested_in_large_groups():
+    outer, inner = level(), pm.Normal("inner", 0, pm.HalfNormal("spread"), shape=6 * 45)
+    pm.Normal("y", outer.repeat(45) + inner, observed=np.resize(Y, 6 * 45))
+    return [outer, inner]
+
+
 def zero_sum():
     effect = pm.ZeroSumNormal("level", pm.HalfNormal("omega"), shape=6)
     pm.Normal("y", pm.Normal("mu") + effect[:, None], observed=Y)
@@ -102,6 +108,7 @@ def imputed():
         (crossed_and_listed, "^The effects 'level', 'item' are crossed"),
         (crossed_and_not_listed, "'spread' acts only through .* 'item'"),
         (of_different_lengths, "^The effects 'level', 'item' are crossed"),
+        (nested_in_large_groups, "6 independent groups of up to 46 effects"),
         (zero_sum, "^'level' sums to zero"),
         (discrete, "'switch' is a discrete population parameter"),
         (summed, "'total' depends on more than one subject"),
