@@ -4,6 +4,7 @@ PyMC calls nothing of a model's once it has sampled. But every sampler's result 
 of two functions, which are wrapped here. They return what they did, and other models pay nothing.
 """
 
+import logging
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -11,11 +12,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.backends.base import MultiTrace
 from pymc.sampling import mcmc
 
 from pymc_metamix.distributions.fence import WALL, beyond
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.errors import EmulatorWarning
+from pymc_metamix.errors import EmulatorWarning, InputError
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.posterior import PosteriorSites
 from pymc_metamix.stages.sites import prediction_nodes
@@ -28,6 +30,7 @@ AT_THE_WALL, OUTSIDE = 0.05, 0.25
 # deviations. `check_emulator` is stricter, but it was asked.
 LARGEST_ERROR = 0.5
 
+UNCHECKED = "Whether the posterior lies outside the emulator's runs could not be checked"
 WAY_OUT = (
     "Make an emulator with wider bounds, or improve it with pmm.refine(idata, simulator), and "
     "sample again; for the model of a pmm.fit, go on with resume=fit and a smaller tolerance. "
@@ -36,7 +39,12 @@ WAY_OUT = (
 
 
 def complaint(idata: Any, model: pm.Model) -> str | None:
-    sites = PosteriorSites(idata, model, np.random.default_rng(0))
+    if isinstance(idata, MultiTrace):
+        idata = pm.to_inference_data(idata, model=model)
+    try:
+        sites = PosteriorSites(idata, model, np.random.default_rng(0))
+    except InputError as error:
+        return f"{UNCHECKED}. {error}."
     clouds = sites.locate()
     found = [
         _shares(emulator, cloud)
@@ -51,11 +59,12 @@ def complaint(idata: Any, model: pm.Model) -> str | None:
     cut = [name for name, own in shares.items() if np.max(own, axis=0)[1] > AT_THE_WALL]
     if names := [name for name in left if left[name] > OUTSIDE or name in cut]:
         further = ", and may lie further out than its draws could go" * bool(cut)
-        return f"The posterior lies outside the emulator's runs in {', '.join(names)}{further}"
+        where = ", ".join(names)
+        return f"The posterior lies outside the emulator's runs in {where}{further}. {WAY_OUT}"
     if any(left.values()) and (bounds := sites.measure().bounds).max() > LARGEST_ERROR:
         return (
             f"Some draws lie outside the emulator's runs, and it may have moved {bounds.idxmax()} "
-            f"by {bounds.max():.2g} posterior standard deviations"
+            f"by {bounds.max():.2g} posterior standard deviations. {WAY_OUT}"
         )
     return None
 
@@ -78,10 +87,11 @@ def _watched(finish: Callable[..., Any]) -> Callable[..., Any]:
         try:
             with one_blas_thread():
                 message = complaint(result, model)
-        except Exception:  # Draws of only some variables, say. They must not be lost over a check.
+        except Exception as error:  # The draws must not be lost over a check.
+            logging.getLogger("pymc_metamix").warning("%s: %r", UNCHECKED, error)
             return result
         if message:
-            warnings.warn(f"{message}. {WAY_OUT}", EmulatorWarning, stacklevel=3)
+            warnings.warn(message, EmulatorWarning, stacklevel=3)
         return result
 
     return watched

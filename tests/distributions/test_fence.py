@@ -54,6 +54,7 @@ def washouts(log_k, box=(-2, 0)):
     emulator = pmm.emulate(washout, t, {"log_k": box}, runs=12, random_seed=1, progressbar=False)
     with pm.Model() as model:
         psi = pm.Normal("psi", pm.Normal("mu", -1, 3), pm.HalfNormal("omega"), shape=(8, 1))
+        psi = pm.Deterministic("log_k", psi + 0)
         pmm.EmulatedNormal("y", emulator, psi, sigma=pm.HalfNormal("sigma"), observed=y)
     return model
 
@@ -84,6 +85,17 @@ def test_one_subject_at_the_wall_is_enough_and_one_just_outside_is_not():
     assert told(0.0) is None
 
 
-def test_draws_of_some_variables_only_are_still_returned():
-    options = {"tune": 50, "chains": 1, "nuts_sampler": "pymc", "var_names": ["mu"], **QUIET}
-    assert list(pm.sample(20, model=washouts(-1), **options).posterior) == ["mu"]
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"var_names": ["log_k", "sigma"]}, "^The posterior lies outside"),
+        ({"return_inferencedata": False}, "^The posterior lies outside"),
+        ({"var_names": ["mu"]}, r"could not be checked.* no draws of \['psi', 'sigma'\]"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:`return_inferencedata=False` is deprecated")
+def test_other_forms_of_a_result_are_not_passed_in_silence(options, message):
+    with pytest.warns(pmm.EmulatorWarning, match=message):
+        pm.sample(
+            20, tune=80, chains=1, nuts_sampler="pymc", model=washouts(0.4), **options, **QUIET
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from scipy.special import stdtrit
 
 from pymc_metamix.arrays import Floats
@@ -44,8 +44,12 @@ class PosteriorSites:
         given, self._draws = _read_draws(idata, model, rng)
         terms = [*map(_rowwise_logp(model), model.observed_RVs), *model.potentials]
         inputs = {rv: pt.tensor(dtype=rv.dtype, shape=x.shape[1:]) for rv, x in given.items()}
-        if missing := sorted(rv.name for rv in parents(model, terms) - {*inputs}):
-            raise InputError(f"The posterior has no draws of {missing}; is it this model's?")
+        needed = set(ancestors(terms, blockers=[*inputs, *model.basic_RVs]))
+        if missing := sorted(rv.name for rv in needed & {*model.free_RVs} - {*inputs}):
+            raise InputError(
+                f"The posterior has no draws of {missing}. If it is this model's, sample with "
+                "those among var_names"
+            )
         outputs = unsealed(without_checks(terms, inputs, []))
         batched = {
             v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs.values()
@@ -111,7 +115,10 @@ def _rowwise_logp(model: pm.Model) -> Any:
 def _read_draws(
     idata: Any, model: pm.Model, rng: np.random.Generator
 ) -> tuple[dict[Any, Floats], pd.DataFrame]:
-    """Some draws by free variable, and the same as a table under ArviZ's labels."""
+    """Some draws by variable, and the same as a table under ArviZ's labels.
+
+    A Deterministic stands in for the free variables behind it, if `var_names` left one out.
+    """
     try:
         posterior = datasets(idata)["posterior"]
     except (AttributeError, KeyError):
@@ -122,7 +129,8 @@ def _read_draws(
     picked = np.sort(rng.permutation(total)[:DRAWS])
     given: dict[Any, Floats] = {}
     columns: dict[str, Floats] = {}
-    for rv in model.free_RVs:
+    absent = {rv for rv in model.free_RVs if rv.name not in posterior}
+    for rv in *model.free_RVs, *(v for v in model.deterministics if parents(model, [v]) & absent):
         if rv.name in posterior:
             array = posterior[rv.name].transpose("chain", "draw", ...).to_numpy()
             given[rv] = array.reshape(total, *array.shape[2:])[picked].astype(rv.dtype)
