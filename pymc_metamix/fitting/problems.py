@@ -81,7 +81,8 @@ def _undetermined(result: Result, hand_written: bool) -> list[Problem]:
         if slope >= 0.5 * abs(value):
             where, simpler = "at zero", "without this term"
             saem = finish.surface.saem
-            if (saem.theta > saem.start)[open_by[i] & finish.at_edge].all():
+            growth = value * result.estimates.jacobian[i] * (saem.theta - saem.start)
+            if (growth > 0)[open_by[i] & finish.at_edge].all():
                 where, simpler = "on its way to infinity", "at that limit"
         message = (
             f"{label} is {where} ({value:.3g}), so it has no standard error. The other estimates "

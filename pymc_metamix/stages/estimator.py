@@ -10,7 +10,8 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.likelihood.effort import ROUGH
 from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
-from pymc_metamix.estimation.likelihood.finish import Finish, finish, second_opinion
+from pymc_metamix.estimation.likelihood.finish import Finish, finish
+from pymc_metamix.estimation.likelihood.restarts import second_opinion
 from pymc_metamix.stages.cloud import Cloud
 from pymc_metamix.stages.error.emulation_error import (
     CONFIRMED,

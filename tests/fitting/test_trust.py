@@ -14,6 +14,7 @@ from pymc_metamix.stages.error.forecast import runs_needed
 from tests.fitting.small import TIMES, arguments, decay, table
 from tests.fitting.test_field_kinds import COLUMNS, lag, mistyped_row
 from tests.public_data import EXACT, case
+from tests.quadrature import assert_agrees
 
 BOTH = pytest.mark.parametrize("meta_model", ["intermediate", "exact"])
 
@@ -211,11 +212,15 @@ def test_an_estimate_beyond_every_run_is_not_converged(runs):
     assert re.search("upper bound of level.*no run supports that estimate; widen", text)
 
 
-@BOTH
-def test_a_start_at_which_the_curves_have_died_out_is_not_converged(meta_model):
-    fit, text = said(**arguments(parameters={"k": 5000}, meta_model=meta_model))
+def test_a_start_at_which_the_curves_have_died_out_is_not_converged():
+    fit, text = said(**arguments(parameters={"k": 5000}))
     assert not fit.converged
     assert "start from values at which they look like the data" in text
+
+
+def test_the_exact_model_finds_its_way_from_such_a_start():
+    far, near = (pmm.fit(**arguments(parameters={"k": k}, meta_model="exact")) for k in (5000, 0.5))
+    assert_agrees(far, near.estimates, near.loglik)
 
 
 def test_individual_estimates_on_few_effective_draws_are_said_to_be_rough():

@@ -13,7 +13,7 @@ from pymc_metamix.estimation.iterations.metropolis import ROUND, Metropolis
 from pymc_metamix.estimation.iterations.normal_population import population_moments
 from pymc_metamix.estimation.iterations.proposals import Adaptation
 from pymc_metamix.estimation.iterations.schedule import Iteration, Schedule
-from pymc_metamix.estimation.iterations.symmetry import ties_broken
+from pymc_metamix.estimation.iterations.symmetry import Ties
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.sensitivity import difference_steps, find_roles
 from pymc_metamix.progress import Reporter
@@ -64,7 +64,7 @@ class Saem:
         self.adaptation = Adaptation.start(psi, population_moments(density, self.theta))
         nearby = discover_owners(density, psi, self.theta, self.adaptation, rng)
         self.steps = difference_steps(density, nearby, self.theta)
-        self.start = self.theta = ties_broken(density, nearby, self.theta, self.steps)
+        self.start, self.ties = self.theta, Ties.find(density, nearby, self.theta, self.steps)
         self.roles = find_roles(density, nearby, self.theta, self.steps)
         # The entries of theta that act on the predictions themselves.
         self.shared = self.roles.in_likelihood.copy()
@@ -82,7 +82,7 @@ class Saem:
     def take_over(self, other: "Saem") -> None:
         """Go on from an estimation of another model with the same variables."""
         self.theta, self.start, self.trajectory = other.theta, other.start, other.trajectory
-        self.psi, self.leads = other.psi, other.leads
+        self.psi, self.leads, self.ties = other.psi, other.leads, other.ties
         vars(self.adaptation).update(vars(other.adaptation))
         self.steps[:] = other.steps
 
@@ -96,15 +96,42 @@ class Saem:
 
         return go_back
 
+    def start_again(self, theta: Floats) -> bool:
+        """The chains of a normal population go to its mean, or they would lead theta back to where
+        it was. False if the model forbids this start."""
+        population = population_moments(self.density, theta)
+        psi = self.psi if population is None else np.full(self.psi.shape, population.mean)
+        if not np.isfinite(self.density(psi, theta)).all():
+            return False
+        self.theta, self.psi, fresh = theta, psi, Adaptation.start(psi, population)
+        if population is not None:
+            self.adaptation.mean, self.adaptation.covariance = fresh.mean, fresh.covariance
+        self.rescale()
+        return True
+
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
         total = schedule.total and len(self.trajectory.theta) + schedule.total
+        if self.ties.hold:
+            together, apart, schedule = schedule.for_ties()
+            self.maximisation.tie(self.ties.sets)
+            if not self._iterate(together, stop, total):
+                return False
+            self.rescale()
+            self.theta = self.ties.part(self.density, self.psi, self.theta, self.steps, self.rng)
+            self._iterate(apart, None, total)
+            self.maximisation.tie(())
+        return self._iterate(schedule, stop, total)
+
+    def _iterate(
+        self, schedule: Schedule, stop: Callable[[Floats], bool] | None, total: int | None
+    ) -> bool:
         proposals = self.proposals // (2 if schedule.rough and self._may_probe else 1)
         for now in schedule.iterations(self.trajectory.theta, self.steps):
             gamma = now.gamma
             self.psi, acceptance = self.simulate(self.psi, self.theta, proposals, gamma)
             self.maximisation.approximate(self.psi, self.theta, gamma)
-            ratios = now.least_ratio, schedule.most_ratio
+            ratios = now.least_ratio, schedule.most_ratio(now, self.maximisation.can_heat)
             self.theta = self.maximisation.maximise(self.psi, self.theta, gamma, *ratios)
             self._record(now, acceptance, total)
             self._keep_up(now, schedule)

@@ -1,5 +1,7 @@
 """SAEM's stochastic approximation and M-step: closed forms where they exist, Newton elsewhere."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
@@ -32,6 +34,15 @@ class Maximisation:
         self._steps = steps
         self._s12: Statistics | None = None
         self._s3 = np.zeros(len(self._sigmas))
+
+    @property
+    def can_heat(self) -> bool:
+        return self._population is not None
+
+    def tie(self, ties: Sequence[Integers]) -> None:
+        """From now on, the entries of each of these sets move together."""
+        if self._newton is not None:
+            self._newton.tie(ties)
 
     def heat(self, psi: Floats, theta: Floats) -> Floats:
         """Widen a population too narrow for the data to see, which EM would take long to do."""
@@ -81,6 +92,13 @@ class GradientStep:
         self._density, self._entries, self._steps = density, entries, steps
         self._transformed = density.transformed[entries]
         self._inverse = np.zeros((len(entries), len(entries)))
+        self.tie(())
+
+    def tie(self, ties: Sequence[Integers]) -> None:
+        leader = self._entries.copy()
+        for tied in ties:
+            leader[np.isin(self._entries, tied)] = tied[0]
+        self._together = np.unique(leader)[:, None] == leader  # (directions, entries)
         self._calls = self._due = 0
 
     def __call__(self, psi: Floats, theta: Floats, gamma: float, least_ratio: float) -> Floats:
@@ -110,12 +128,13 @@ class GradientStep:
     def _refresh(self, psi: Floats, theta: Floats) -> None:
         entries, density = self._entries, self._density
         self._steps = difference_steps(density, psi, theta, self._steps, entries)
-        steps = self._steps[entries]
+        lengths = np.where(self._together, self._steps[entries], np.inf).min(axis=1)
+        ways = self._together * lengths[:, None]
         here = density.gradient(psi, theta, entries, self._steps)
-        moves = np.diag(self._steps)[entries]
+        moves = ways @ np.eye(len(theta))[entries]
         change = [density.gradient(psi, theta + m, entries, self._steps) - here for m in moves]
-        information = np.nan_to_num(-np.array(change) * steps, posinf=0.0, neginf=0.0)
+        information = -np.nan_to_num(change, posinf=0.0, neginf=0.0) @ ways.T
         values, vectors = np.linalg.eigh(0.5 * (information + information.T))
         # Far from the maximum the curvature can be wrong in sign, and along a ridge it is nil.
         values = np.maximum(np.abs(values), 3e-3 * CURVATURE)
-        self._inverse = steps[:, None] * (vectors / values) @ vectors.T * steps
+        self._inverse = ways.T @ (vectors / values) @ vectors.T @ ways

@@ -46,7 +46,7 @@ def _gathered(density: Density, values: list[Any]) -> Normal | None:
         zip(density.structure.effects, layout.places.values(), strict=True)
     ):
         (mean, spread), shape = values[2 * i : 2 * i + 2], place.shape[1:]
-        means.append(np.full((subjects, *shape), mean).reshape(subjects, -1))
+        means.append(np.full((subjects, *shape), mean, float).reshape(subjects, -1))
         core = shape if rv.owner.op.name == "normal" else shape * 2
         if spread.ndim > len(core):
             if len(spread) > 1 and (spread != spread[0]).any():

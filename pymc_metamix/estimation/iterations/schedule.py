@@ -1,7 +1,7 @@
 """How long each phase of SAEM lasts, and its step sizes."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ from pymc_metamix.arrays import Floats
 
 # While annealing, a variance keeps at least this share of itself from one iteration to the next.
 COOLING, ROUGH_COOLING = 0.9, 0.8
-# On a rough emulator a few rows can be wrong by orders of magnitude until the chains have found
-# their places. A noise that followed them would let go of the data, so its variance rises slowly.
-ROUGH_HEATING = 1.3
+# On a rough emulator, or far from the data, rows can be wrong by orders of magnitude until the
+# chains have found their places. A noise that followed them would let go of the data, so its
+# variance rises slowly.
+HEATING = 1.3
 WINDOW = 8
 LONGEST_PHASE = 250
 SMOOTHING = 20
@@ -64,9 +65,21 @@ class Schedule:
     def total(self) -> int | None:
         return None if self.explore is None or self.smooth is None else self.explore + self.smooth
 
-    @property
-    def most_ratio(self) -> float:
-        return ROUGH_HEATING if self.rough else np.inf
+    def most_ratio(self, now: Iteration, can_heat: bool) -> float:
+        """A population that cannot be widened is led to the data by a noise that stays small."""
+        slow = self.rough or (self.heat and not can_heat and now.least_ratio > 0)
+        return HEATING if slow else np.inf
+
+    def for_ties(self) -> tuple["Schedule", "Schedule", "Schedule"]:
+        """Tied entries travel together, are held apart while the others adapt, and are let go."""
+        if self.explore is None:
+            return replace(self, smooth=0), Schedule(WINDOW, 0, anneal=False), self
+        together, apart = self.explore // 3, min(self.explore // 3, WINDOW)
+        return (
+            replace(self, explore=together, smooth=0),
+            Schedule(apart, 0, anneal=False),
+            replace(self, explore=self.explore - together - apart),
+        )
 
     def iterations(self, trajectory: Sequence[Floats], steps: Floats) -> Iterator[Iteration]:
         """`trajectory` is read as the caller extends it."""

@@ -1,12 +1,22 @@
-"""Parameters that start alike and act alike stay alike under EM, though that is no maximum."""
+"""Parameters that start alike and act alike stay alike under EM, though that is no maximum.
+
+To part them at once is no cure. From a start that is far from the data the nearer one takes them
+all, and the other is left with no effect. So they travel together, and part where the data are.
+"""
+
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.estimation.model.density import Density
 
 # Two entries act alike if their slopes, over all elements of the logp, have this cosine.
 ALIKE = 1.0 - 1e-6
+# Neighbours part by so many strides of their set. That puts a mixture's means about where k-means
+# would; with much less they merge again, and with much more the outer ones lose all their data.
+APART = 2.5
 
 
 def stride(density: Density, steps: Floats) -> Floats:
@@ -14,24 +24,47 @@ def stride(density: Density, steps: Floats) -> Floats:
     return 7.0 * np.minimum(steps * np.sqrt(density.subjects), density.largest_steps)
 
 
-def ties_broken(density: Density, psi: Floats, theta: Floats, steps: Floats) -> Floats:
-    """`theta`, with each set of such entries spread out evenly."""
+@dataclass
+class Ties:
+    sets: list[Integers]  # of entries of theta
+    hold: bool  # the entries of each set are equal, and have yet to part
+    partings: int = 0
 
-    def elements(at: Floats) -> Floats:
-        return np.hstack([density.elements(group, psi, at)[0] for group in density.owners])
+    @classmethod
+    def find(cls, density: Density, psi: Floats, theta: Floats, steps: Floats) -> Self:
+        def elements(at: Floats) -> Floats:
+            return np.hstack([density.elements(group, psi, at)[0] for group in density.owners])
 
-    change, reach = np.zeros(len(theta)), stride(density, steps)
-    for value in np.unique(theta):
-        if len(same := np.flatnonzero(theta == value)) < 2:
-            continue
-        with np.errstate(invalid="ignore"):
-            moves = 0.01 * np.diag(steps)[same]
-            slopes = np.array([elements(theta + move) - elements(theta - move) for move in moves])
-            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
-        for row in np.unique(slopes @ slopes.T > ALIKE, axis=0):
-            if len(tied := same[row]) > 1:
-                change[tied] = np.linspace(-1.0, 1.0, len(tied)) * reach[tied].min()
-    for share in (1.0, 0.1) if change.any() else ():
-        if np.isfinite(elements(theta + share * change)).all():
-            return theta + share * change
-    return theta
+        sets = []
+        for value in np.unique(theta):
+            if len(same := np.flatnonzero(theta == value)) < 2:
+                continue
+            with np.errstate(invalid="ignore"):
+                moves = 0.01 * np.diag(steps)[same]
+                slopes = np.array([elements(theta + m) - elements(theta - m) for m in moves])
+                slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+            rows = np.unique(slopes @ slopes.T > ALIKE, axis=0)
+            sets += [same[row] for row in rows if row.sum() > 1]
+        return cls(sets, bool(sets))
+
+    def join(self, theta: Floats, lost: Flags) -> Floats:
+        """`theta`, with each set among those of its entries that are not `lost`."""
+        theta, self.hold = theta.copy(), True
+        for tied in self.sets:
+            theta[tied] = theta[tied if lost[tied].all() else tied[~lost[tied]]].mean()
+        return theta
+
+    def part(
+        self, density: Density, psi: Floats, theta: Floats, steps: Floats, rng: np.random.Generator
+    ) -> Floats:
+        """`theta`, with each set spread out: evenly at first, and later at random."""
+        change, strides = np.zeros(len(theta)), stride(density, steps)
+        for tied in self.sets:
+            places = np.arange(len(tied)) + self.partings * rng.uniform(-0.5, 0.5, len(tied))
+            places = rng.permutation(places) if self.partings else places
+            change[tied] = APART * (places - places.mean()) / (1.0 / strides[tied]).sum()
+        self.hold, self.partings = False, self.partings + 1
+        for share in (1.0, 0.1):
+            if np.isfinite(density(psi, theta + share * change)).all():
+                return theta + share * change
+        return theta

@@ -11,10 +11,6 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.iterations.driver import Saem
-from pymc_metamix.estimation.iterations.normal_population import population_moments
-from pymc_metamix.estimation.iterations.proposals import Adaptation
-from pymc_metamix.estimation.iterations.schedule import Schedule
-from pymc_metamix.estimation.iterations.symmetry import stride
 from pymc_metamix.estimation.likelihood import dependent
 from pymc_metamix.estimation.likelihood.curvature import LARGEST_TRANSFORMED_SE, Curvature, analyse
 from pymc_metamix.estimation.likelihood.effort import (
@@ -35,9 +31,6 @@ from pymc_metamix.progress import tick
 
 # A transport that leaves only this share of the missing information is taken without question.
 NEARLY_ALL = 0.1
-# On a saddle SAEM starts again up to so many times. An end must be this much higher to be kept,
-# which is beyond the Monte Carlo error.
-RESTARTS, BETTER = 2, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,37 +164,3 @@ def _follow(before: Surface, after: Surface, mixture: Mixture) -> Mixture:
         np.concatenate(a)[:, :-1] for a in (after.logp(0.0 * after.theta), after.log_proposal)
     )
     return mixture.refitted(np.concatenate(after.psi), logp, log_proposal)
-
-
-def second_opinion(saem: Saem, best: Finish, largest_se: Floats | None) -> Finish:
-    """Start again the entries that may rest on a saddle, and keep the best of the ends.
-
-    With one variance at zero its correlations go free, and can settle with the sign that keeps it
-    there. And a symmetry holds entries where they started, or equal to each other.
-    """
-    for attempt in range(RESTARTS):
-        lost, stuck = best.curvature.undetermined, not best.curvature.at_maximum
-        free = np.flatnonzero(lost & ~best.at_edge)
-        unmoved = np.abs(saem.theta - saem.start)[free] < saem.steps[free]
-        symmetric = stuck or unmoved.any() or len(np.unique(saem.start[free])) < len(free)
-        if not len(free) or not (stuck or (not attempt and (symmetric or best.at_edge.any()))):
-            break
-        go_back, start = saem.bookmark(), saem.start.copy()
-        if attempt or not best.at_edge.any():
-            signs = saem.rng.permutation(np.linspace(1.0, -1.0, len(free)))
-            start[free] += signs * stride(saem.density, saem.steps)[free]
-        saem.theta = np.where(lost, start, saem.theta)
-        if np.isfinite(saem.density(saem.psi, saem.theta)).all():
-            population = population_moments(saem.density, saem.theta)
-            saem.adaptation.covariance = Adaptation.start(saem.psi, population).covariance
-            saem.rescale()
-            saem.run(Schedule(heat=True))
-            if (other := finish(saem, largest_se=largest_se)).loglik > best.loglik + BETTER:
-                best = other
-                continue
-        go_back()
-        saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
-    # On a curved ridge one wild weight can spoil the last sample; a fresh one seldom has another.
-    if best.curvature.at_maximum and not best.settled and best.distance <= LARGEST_DISTANCE:
-        return finish(saem, largest_se=largest_se)
-    return best

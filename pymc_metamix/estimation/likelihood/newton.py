@@ -40,7 +40,7 @@ def best_step(surface: Surface, score: Floats, curvature: Curvature, effort: Eff
     level = transformed & (curvature.flat | curvature.weak)
     long = transformed & (np.abs(change) > LONG)
     short = curvature.at_maximum and curvature.distance < effort.distance + curvature.step_noise
-    change = change / max(
+    newton = change = change / max(
         1.0, np.abs(change[transformed]).max(initial=0.0), curvature.distance / 10
     )
 
@@ -55,11 +55,19 @@ def best_step(surface: Surface, score: Floats, curvature: Curvature, effort: Eff
         return Step(moved, surface.rise_to(moved), stride <= effort.stride, at_edge & level)
 
     # So far predictions have followed their slopes, which a long way off can promise anything.
-    best = Step(surface, 0.0, short, at_edge & level)
+    best = _line_search(Step(surface, 0.0, short, at_edge & level), score, change)
+    # A walk begins at the end of Newton's step, and if that is too far it can lead off the ridge.
+    if not best.gain and not short and (newton != change).any():
+        return _line_search(best, score, newton)
+    return best
+
+
+def _line_search(stay: Step, score: Floats, change: Floats) -> Step:
+    best, surface = stay, stay.surface
     for length in (1.0, 0.4, 0.15, 0.04):
         moved = surface.moved(length * change, anew=True)
         if (gain := surface.rise_to(moved)) > best.gain:
-            best = Step(moved, gain, False, best.at_edge)
+            best = Step(moved, gain, False, stay.at_edge)
         # A parabola gains half of what its first slope promises.
         if best.gain > max(0.15 * length * float(score @ change), 0.0):
             break

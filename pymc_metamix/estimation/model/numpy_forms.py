@@ -69,6 +69,9 @@ def numpy_form(node: Any) -> Form | None:
         return lambda x: np.asarray(np.add.reduce(x, axis=op.axis))
     if isinstance(op, Blockwise) and isinstance(op.core_op, Join):
         return _join(op)
+    if isinstance(op, Blockwise) and type(op.core_op).__name__ == "LogSumExp":
+        axes = tuple(axis - len(op.inputs_sig[0]) for axis in op.core_op.axis)
+        return lambda x: np.logaddexp.reduce(x, axis=axes)
     if isinstance(op, Blockwise):
         return _linear_algebra(op.core_op)
     return None

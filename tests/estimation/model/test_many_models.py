@@ -107,6 +107,9 @@ MODELS = {
     "inflated": lambda: pm.ZeroInflatedNegativeBinomial(
         "y", pm.Beta("p", 1, 1), pt.exp(level()[WHO]), pm.HalfNormal("alpha"), observed=COUNTS
     ),
+    "mixture": lambda: normal(
+        pm.NormalMixture("a", pm.Dirichlet("w", [1, 2]), pm.Normal("mu", shape=2), 1, shape=12)[WHO]
+    ),
     "weibull": lambda: pm.Weibull("y", pm.HalfNormal("shape"), pt.exp(level()[WHO]), observed=Y),
     "custom": lambda: pm.CustomDist(
         "y", level()[WHO], logp=lambda y, m: -pt.log(pt.cosh(y - m)), observed=Y
