@@ -98,8 +98,8 @@ def _words(name: str, given: Any, example: str) -> list[str]:
 
 def _program(given: str | os.PathLike[str]) -> str:
     # Path("./solver") loses its "./", and would be looked for on the PATH only.
-    found = shutil.which(os.path.abspath(given)) if isinstance(given, os.PathLike) else None
-    found = found or shutil.which(os.fspath(given))
+    found = shutil.which(_located(given)) if isinstance(given, os.PathLike) else None
+    found = found or shutil.which(os.path.expanduser(given))
     if found is None:
         raise InputError(
             f"The program {os.fspath(given)!r} was not found or is not executable; give its path "
@@ -115,9 +115,13 @@ def _program(given: str | os.PathLike[str]) -> str:
 
 
 def _argument(given: str | os.PathLike[str]) -> str:
-    if isinstance(given, os.PathLike) or _is_script(given):
-        return PLACEHOLDER.sub(r"{\g<0>}", os.path.abspath(given))
+    if isinstance(given, os.PathLike) or _is_script(os.path.expanduser(given)):
+        return PLACEHOLDER.sub(r"{\g<0>}", _located(given))
     return given
+
+
+def _located(path: str | os.PathLike[str]) -> str:
+    return os.path.abspath(os.path.expanduser(path))
 
 
 def _is_script(argument: str) -> bool:
@@ -125,7 +129,7 @@ def _is_script(argument: str) -> bool:
 
 
 def _files(given: Any) -> list[str]:
-    files = [os.path.abspath(file) for file in _words("files", given, "['mesh.dat']")]
+    files = [_located(file) for file in _words("files", given, "['mesh.dat']")]
     taken = set(WRITTEN_FILES)
     for file in map(Path, files):
         if not file.exists():

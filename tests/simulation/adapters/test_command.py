@@ -25,6 +25,16 @@ def python(code, *arguments, **options):
     return CommandSimulator([sys.executable, "-S", "-c", code, *arguments], **options)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a shell script")
+def test_paths_may_start_at_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "mesh.dat").write_text("1 2 3")
+    (tmp_path / "solver.sh").write_text("#!/bin/sh\ncat mesh.dat")
+    (tmp_path / "solver.sh").chmod(0o755)
+    for command in (["~/solver.sh"], [Path("~/solver.sh")], ["sh", "~/solver.sh"]):
+        assert CommandSimulator(command, files=["~/mesh.dat"])(TIMES).tolist() == [1, 2, 3]
+
+
 def test_a_run_gets_its_arguments_as_text_in_a_fresh_folder(tmp_path):
     code = """
 import json, os, sys
