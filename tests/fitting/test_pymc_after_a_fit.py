@@ -66,6 +66,7 @@ def test_a_fit_of_the_released_format_has_its_estimates_too():
 
 def test_plain_sampling_of_its_model_finds_the_subjects(fit):
     options = {"tune": 300, "chains": 2, "cores": 1, "compute_convergence_checks": False}
+    options["nuts_sampler"] = "nutpie"  # PyMC 5's own would compile C for two minutes.
     psi = pm.sample(200, model=mended(fit.model), **options, **QUIET).posterior["psi"]
     conditional = datasets(fit.idata)["posterior"]["psi"]
     off = (psi.mean("draw") - conditional.mean(["chain", "draw"])) / psi.std("draw")
