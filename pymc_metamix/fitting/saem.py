@@ -90,7 +90,15 @@ def saem(
         density = read_density(
             structure, point, use_priors=use_priors, compile_kwargs=compile_kwargs
         )
-        state = Saem(density, point, rng, chains=chains, proposals=mcmc_steps, reporter=reporter)
+        state = Saem(
+            density,
+            point,
+            rng,
+            chains=chains,
+            proposals=mcmc_steps,
+            reporter=reporter,
+            latent_ties=True,
+        )
         if step is not None:
             use_step(state, step, chains, mcmc_steps)
         estimation = Estimation(state)

@@ -103,13 +103,20 @@ def test_a_mixture_leaves_its_symmetric_start(weights):
 
 
 @pytest.mark.parametrize(
-    ("centres", "unit", "spreads"), [([18, 22], 1, 1), ([-42, -38], 0.05, 2), ([4, 8, 12], 20, 1)]
+    ("centres", "unit", "spreads", "options"),
+    [
+        ([18, 22], 1, 1, {}),
+        ([-42, -38], 0.05, 2, {}),
+        ([4, 8, 12], 20, 1, {}),
+        ([-42, -38], 1, 1, {"initval": [-1, 1]}),
+        ([-42, -38], 1, 1, {"initval": [-1, 1], "transform": pm.distributions.transforms.ordered}),
+    ],
 )
-def test_a_mixture_far_from_its_start_keeps_every_component(centres, unit, spreads):
+def test_a_mixture_far_from_its_start_keeps_every_component(centres, unit, spreads, options):
     rng, k = np.random.default_rng(1), len(centres)
     y = unit * rng.normal(rng.normal(rng.choice(centres, 30 * k), 0.5)[:, None], 0.5, (30 * k, 4))
     with pm.Model():
-        w, mu = pm.Dirichlet("w", np.ones(k)), pm.Normal("mu", 0, 5, shape=k)
+        w, mu = pm.Dirichlet("w", np.ones(k)), pm.Normal("mu", 0, 5, shape=k, **options)
         a = pm.NormalMixture("a", w, mu, pm.HalfNormal("omega", shape=spreads), shape=len(y))
         pm.Normal("y", a[:, None], pm.HalfNormal("sigma"), observed=y)
         fit = pmm.saem([a], **QUIET)
@@ -176,6 +183,17 @@ def test_two_rates_that_share_a_prior_part():
 
     table, top = maximise(loglik, {"slow": 0.2, "fast": 2, "mu": 5, "omega": 1, "sigma": 0.2})
     assert_agrees(fit, table.rename({"slow": "k[0]", "fast": "k[1]"}), top)
+
+
+def test_scales_of_which_only_the_product_counts_are_named_after_a_second_start():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(3, 1, (20, 1)), 0.5, (20, 4))
+    with pm.Model():
+        level = pm.Normal("level", pm.Normal("mu"), pm.HalfNormal("omega"), shape=20)
+        pm.Normal("y", level[:, None], pm.HalfNormal("a") * pm.HalfNormal("b", 2), observed=y)
+        with pytest.warns(pmm.IdentifiabilityWarning, match="do not identify a, b"):
+            found = pmm.saem([level], **QUIET).estimates["estimate"]
+    assert found["a"] * found["b"] == pytest.approx(np.sqrt(y.var(axis=1, ddof=1).mean()), rel=0.02)
 
 
 def test_a_start_on_the_saddle_between_two_signs_is_left():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.iterations.laplace import narrow_proposals
 from pymc_metamix.estimation.iterations.maximisation import Maximisation
 from pymc_metamix.estimation.iterations.metropolis import ROUND, Metropolis
@@ -54,7 +54,9 @@ class Saem:
         chains: int | None = None,
         proposals: int | None = None,
         reporter: Reporter | None = None,
+        latent_ties: bool = False,
     ) -> None:
+        """To look for `latent_ties` evaluates the model where no start and no data lead."""
         self.density, self.rng, self.reporter = density, rng, reporter or Reporter()
         self.proposals = proposals or len(ROUND)
         # A number of proposals that was asked for is all that an iteration evaluates.
@@ -65,6 +67,8 @@ class Saem:
         nearby = discover_owners(density, psi, self.theta, self.adaptation, rng)
         self.steps = difference_steps(density, nearby, self.theta)
         self.start, self.ties = self.theta, Ties.find(density, nearby, self.theta, self.steps)
+        if latent_ties and not self.ties.sets:
+            self.ties = Ties.latent(density, nearby, self.theta, self.steps)
         self.roles = find_roles(density, nearby, self.theta, self.steps)
         # The entries of theta that act on the predictions themselves.
         self.shared = self.roles.in_likelihood.copy()
@@ -96,9 +100,12 @@ class Saem:
 
         return go_back
 
-    def start_again(self, theta: Floats) -> bool:
-        """The chains of a normal population go to its mean, or they would lead theta back to where
-        it was. False if the model forbids this start."""
+    def run_again(self, theta: Floats, lost: Flags) -> bool:
+        """From a new start for the `lost` entries. False if the model forbids it.
+
+        What is left of the last end would lead them back to it. So a normal population's chains
+        go to its mean, and lost weights and scales are held until the other entries have adapted.
+        """
         population = population_moments(self.density, theta)
         psi = self.psi if population is None else np.full(self.psi.shape, population.mean)
         if not np.isfinite(self.density(psi, theta)).all():
@@ -107,20 +114,24 @@ class Saem:
         if population is not None:
             self.adaptation.mean, self.adaptation.covariance = fresh.mean, fresh.covariance
         self.rescale()
-        return True
+        held = np.flatnonzero(lost & self.density.transformed).tolist()
+        if not self.ties.hold and self.maximisation.restrain(held=held):
+            self._iterate(Schedule(smooth=0, heat=True), None, None)
+            self.maximisation.restrain()
+        return self.run(Schedule(heat=True))
 
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
         total = schedule.total and len(self.trajectory.theta) + schedule.total
         if self.ties.hold:
             together, apart, schedule = schedule.for_ties()
-            self.maximisation.tie(self.ties.sets)
+            self.maximisation.restrain(self.ties.sets, self.ties.idle)
             if not self._iterate(together, stop, total):
                 return False
             self.rescale()
             self.theta = self.ties.part(self.density, self.psi, self.theta, self.steps, self.rng)
             self._iterate(apart, None, total)
-            self.maximisation.tie(())
+            self.maximisation.restrain()
         return self._iterate(schedule, stop, total)
 
     def _iterate(

@@ -39,10 +39,10 @@ class Maximisation:
     def can_heat(self) -> bool:
         return self._population is not None
 
-    def tie(self, ties: Sequence[Integers]) -> None:
-        """From now on, the entries of each of these sets move together."""
-        if self._newton is not None:
-            self._newton.tie(ties)
+    def restrain(self, ties: Sequence[Integers] = (), held: Sequence[int] = ()) -> bool:
+        """From now on each set of `ties` moves as one, and the `held` entries stay. Closed forms
+        are not restrained; False if nothing is."""
+        return self._newton is not None and self._newton.restrain(ties, held)
 
     def heat(self, psi: Floats, theta: Floats) -> Floats:
         """Widen a population too narrow for the data to see, which EM would take long to do."""
@@ -92,14 +92,15 @@ class GradientStep:
         self._density, self._entries, self._steps = density, entries, steps
         self._transformed = density.transformed[entries]
         self._inverse = np.zeros((len(entries), len(entries)))
-        self.tie(())
+        self.restrain((), ())
 
-    def tie(self, ties: Sequence[Integers]) -> None:
+    def restrain(self, ties: Sequence[Integers], held: Sequence[int]) -> bool:
         leader = self._entries.copy()
         for tied in ties:
             leader[np.isin(self._entries, tied)] = tied[0]
-        self._together = np.unique(leader)[:, None] == leader  # (directions, entries)
+        self._together = np.setdiff1d(leader, held)[:, None] == leader  # (directions, entries)
         self._calls = self._due = 0
+        return len(self._together) < len(leader)
 
     def __call__(self, psi: Floats, theta: Floats, gamma: float, least_ratio: float) -> Floats:
         entries = self._entries
@@ -133,7 +134,7 @@ class GradientStep:
         here = density.gradient(psi, theta, entries, self._steps)
         moves = ways @ np.eye(len(theta))[entries]
         change = [density.gradient(psi, theta + m, entries, self._steps) - here for m in moves]
-        information = -np.nan_to_num(change, posinf=0.0, neginf=0.0) @ ways.T
+        information = -np.nan_to_num(change, posinf=0.0, neginf=0.0).reshape(ways.shape) @ ways.T
         values, vectors = np.linalg.eigh(0.5 * (information + information.T))
         # Far from the maximum the curvature can be wrong in sign, and along a ridge it is nil.
         values = np.maximum(np.abs(values), 3e-3 * CURVATURE)

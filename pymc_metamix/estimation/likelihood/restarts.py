@@ -9,7 +9,6 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.estimation.iterations.driver import Saem
-from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.iterations.symmetry import stride
 from pymc_metamix.estimation.likelihood.effort import ROUGH
 from pymc_metamix.estimation.likelihood.finish import Finish, finish
@@ -51,13 +50,12 @@ def second_opinion(saem: Saem, best: Finish, largest_se: Floats | None) -> Finis
 
 def _better(saem: Saem, best: Finish, start: Floats, largest_se: Floats | None) -> Finish:
     go_back = saem.bookmark()
-    if saem.start_again(start):
-        saem.run(Schedule(heat=True))
-        # An end with undetermined parameters takes the largest sample, and ties have many starts.
-        if not saem.ties.sets or _is_higher(finish(saem, ROUGH, largest_se=largest_se), best):
-            other = finish(saem, largest_se=largest_se)
-            if _is_higher(other, best):
-                return other
+    promising = saem.run_again(start, best.curvature.undetermined)
+    # An end with undetermined parameters takes the largest sample, and ties have many starts.
+    if promising and saem.ties.sets:
+        promising = _is_higher(finish(saem, ROUGH, largest_se=largest_se), best)
+    if promising and _is_higher(other := finish(saem, largest_se=largest_se), best):
+        return other
     go_back()
     saem.ties.hold = False
     saem.trajectory.add(saem.theta, "correct", np.nan, np.nan)
