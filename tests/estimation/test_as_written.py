@@ -98,7 +98,8 @@ def test_a_mixture_leaves_its_symmetric_start(weights):
         return logsumexp(each, axis=0, b=[[share], [1 - share]]).sum()
 
     table, top = maximise(loglik, {"low": -2, "high": 2, "share": 0.3, "omega": 0.5, "sigma": 0.5})
-    names = {"low": "mu[0]", "high": "mu[1]", "share": "w[0]"}
+    low = fit.estimates["estimate"].filter(like="mu").argmin()
+    names = {"low": f"mu[{low}]", "high": f"mu[{1 - low}]", "share": f"w[{low}]"}
     assert_agrees(fit, table.rename(names), top)
 
 
@@ -182,7 +183,8 @@ def test_two_rates_that_share_a_prior_part():
         return stats.multivariate_normal(mu * f, covariance).logpdf(y).sum()
 
     table, top = maximise(loglik, {"slow": 0.2, "fast": 2, "mu": 5, "omega": 1, "sigma": 0.2})
-    assert_agrees(fit, table.rename({"slow": "k[0]", "fast": "k[1]"}), top)
+    rates = fit.estimates["estimate"].filter(like="k[")
+    assert_agrees(fit, table.rename({"slow": rates.idxmin(), "fast": rates.idxmax()}), top)
 
 
 def test_scales_of_which_only_the_product_counts_are_named_after_a_second_start():
