@@ -64,6 +64,7 @@ def test_a_fit_of_the_released_format_has_its_estimates_too():
     assert np.isfinite(datasets(found)["log_likelihood"].to_dataarray()).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")  # in PyTensor 2's own code
 def test_plain_sampling_of_its_model_finds_the_subjects(fit):
     options = {"tune": 300, "chains": 2, "cores": 1, "compute_convergence_checks": False}
     options["nuts_sampler"] = "nutpie"  # PyMC 5's own would compile C for two minutes.
