@@ -96,6 +96,8 @@ def test_one_subject_at_the_wall_is_enough_and_one_just_outside_is_not():
 @pytest.mark.filterwarnings("ignore:`return_inferencedata=False` is deprecated")
 def test_other_forms_of_a_result_are_not_passed_in_silence(options, message):
     with pytest.warns(pmm.EmulatorWarning, match=message):
-        pm.sample(
+        result = pm.sample(
             20, tune=80, chains=1, nuts_sampler="pymc", model=washouts(0.4), **options, **QUIET
         )
+    if "var_names" in options:
+        assert set(result.posterior) == set(options["var_names"])
