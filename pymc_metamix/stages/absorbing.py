@@ -71,6 +71,8 @@ def take_in(state: State, new: Sequence[Row]) -> State:
 def train(state: State) -> State:
     """With emulators on all rows. The initial phase ends here."""
     sets, kernel = train_all(state.sets, state.kernel, state.draws, state.noise_sd, state.settings)
+    if state.assessment and state.assessment.is_scouting:
+        sets = tuple(map(TrainingSet.without_distant_tests, sets, state.draws))
     if state.settings.staged:
         phase = Phase.LOCATING if state.phase is Phase.INITIAL else state.phase
         return replace(state, sets=sets, kernel=kernel, phase=phase)

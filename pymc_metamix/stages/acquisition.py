@@ -11,6 +11,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import endings_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.stages.error.held_out import error_shapes, local_factors
+from pymc_metamix.stages.error.reach import Reach
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 from pymc_metamix.stages.state import Order, State
 from pymc_metamix.stages.training_set import TrainingSet
@@ -23,34 +24,8 @@ CANDIDATES = 240
 # summed over a subject's rows, is expected to be under this and under this share of the mean. The
 # default tolerance is met at about the first; the second keeps a tighter one going.
 ENOUGH, ENOUGH_SHARE = 1e-3, 0.2
-
-
-class _Reach:
-    """What runs gain by reaching warped times that too few have reached for a trend.
-
-    A subject whose curve is quicker than the runs' is predicted there, with a variance to match.
-    The kernel cannot tell which runs would lower that, since it knows nothing of time.
-    """
-
-    def __init__(
-        self, runs: TrainingSet, block: Block, draws: InputDraws, variance: Floats, x: Floats
-    ) -> None:
-        """`variance` is at the draws' points, and `x` are the candidates."""
-        assert block.grid is not None
-        read, ends = block.grid.time_warp.read, [row.run.request.times[-1] for row in runs.rows]
-        last = np.max([own[:, -1] for own in draws.columns.values()], axis=0)[draws.owner]
-        needed = read(runs.domain.times[np.minimum(last, block.columns[-1])], draws.points)[:, None]
-        reached = (read(np.array(ends), runs.x)[block.runs] >= needed).sum(axis=1)
-        lacking = block.hyper.fewest_runs - reached
-        self._lacking = lacking[lacking > 0]
-        self._gain = variance[lacking > 0] / self._lacking
-        self._covers = read(np.array(max(ends)), x) >= needed[lacking > 0]
-
-    def gains(self) -> Floats:
-        return (self._gain * (self._lacking > 0)) @ self._covers
-
-    def pick(self, candidate: int) -> None:
-        self._lacking -= self._covers[:, candidate]
+# Curves that span hundreds of orders of magnitude would overflow, and are as unsure as can be.
+LARGEST_COST = 1e60
 
 
 class _Choice:
@@ -84,12 +59,12 @@ class _Choice:
         self._due = np.flatnonzero(first[usable] < len(beyond))
         self.picked: list[int] = []
         self._parts, self.subjects, self.cost = [], len(draws.members), 0.0
-        self._reaches: list[_Reach] = []
+        self._reaches: list[Reach] = []
         for block, costs in _costs(runs, draws, noise_sd).items():
             variance = costs * block.remaining(draws.points)
             self.cost += float(variance.sum())
             if block.grid is not None and not endings_of(runs.trained):
-                self._reaches.append(_Reach(runs, block, draws, variance, self.candidates))
+                self._reaches.append(Reach(runs, block, draws, variance, self.candidates))
             across = block.remaining_between(draws.points, self.candidates)
             among = block.remaining_between(self.candidates, self.candidates)
             among.flat[:: len(among) + 1] = np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
@@ -130,7 +105,7 @@ def frontier(runs: TrainingSet, draws: InputDraws, input_scale: Floats) -> Float
     An emulator that fits its runs perfectly is sure of itself everywhere, so its variance alone
     would never send a run there, and a kink just outside would go unseen.
     """
-    means = np.einsum("mp,mpa->pa", draws.weight, draws.x)
+    means = draws.means
     within = np.sqrt(np.einsum("mp,mpa->pa", draws.weight, (draws.x - means) ** 2))
     slack = 0.1 * np.sqrt(means.var(axis=0) + (within**2).mean(axis=0))
     means, points, owners = np.clip(means, *runs.domain.limits.T), [], []
@@ -186,8 +161,7 @@ def _costs(runs: TrainingSet, draws: InputDraws, noise_sd: NoiseSd | None) -> di
         runs.trained, noise_sd, error_shapes(runs.trained, draws, runs.tests, noise_sd)
     )
     factors = local_factors(runs.trained, draws, noise_sd)
-    # Curves that span hundreds of orders of magnitude overflow, and are as unsure as can be.
-    return {block: np.fmin(each * factors[block], 1e60) for block, each in costs.items()}
+    return {block: np.fmin(each * factors[block], LARGEST_COST) for block, each in costs.items()}
 
 
 def choose_runs(

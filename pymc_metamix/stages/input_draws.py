@@ -24,6 +24,8 @@ COLUMNS = 16
 LOOKED_AT = 4_000
 # Beyond this many of the subjects' standard deviations, a run says little about them.
 NEAR = 3.5
+# The runs that serve the outermost subject lie up to so many times as far out as it does.
+BEYOND = 1.2
 # A lead is another place where a subject may have a peak. Runs that are no further out than one
 # have at least this relevance, which keeps them in the kriging.
 LEAD_RELEVANCE = 0.1
@@ -49,6 +51,11 @@ class InputDraws:
         return np.ptp(self.x, axis=0).max(axis=0) > 0
 
     @property
+    def means(self) -> Floats:
+        """(P, d): each subject's."""
+        return np.einsum("mp,mpa->pa", self.weight, self.x)
+
+    @property
     def centre(self) -> Floats:
         return np.tensordot(self.weight, self.x, axes=2) / self.weight.sum()
 
@@ -66,6 +73,11 @@ class InputDraws:
         np.fill_diagonal(correlation, 1.1)
         scaled = (x - self.centre) / size
         return np.sqrt((scaled * np.linalg.solve(correlation, scaled.T).T).sum(axis=1))
+
+    def is_beyond_the_subjects(self, x: Floats, runs: Floats) -> Flags:
+        """(n,): whether each of `x` is further out than the runs that serve the subjects."""
+        outermost = self.distance(self.means, runs).max()
+        return self.distance(x, runs) > BEYOND * max(outermost, NEAR)
 
     def relevance(self, x: Floats) -> Floats:
         """(n,), at most 1: how much the accuracy at each run says about the subjects."""

@@ -118,7 +118,8 @@ def next_phase(state: State, target: Target) -> State:
         return state
     if state.phase is Phase.VALIDATING and state.is_mid_stage:
         return state
-    good = assessment.excess <= 1 and not (state.settings.staged and _has_blind_spot(state))
+    good = assessment.excess <= 1 and not assessment.is_scouting
+    good = good and not (state.settings.staged and _has_blind_spot(state))
     if state.phase is Phase.VALIDATING:
         # Modes that were passed over get their runs once; there may be no end of them.
         unvisited = not state.final_estimates and any(map(len, assessment.due or ()))

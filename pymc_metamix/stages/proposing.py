@@ -118,9 +118,10 @@ def _batch_size(state: State) -> int:
     untested = all(each.held_out is None for each in state.sets)
     inherited = untested and count > settings.initial_runs(len(state.input_scale))
     least = least_batch(state)
-    if excess < settings.nearly_done or inherited:
+    is_scouting = state.assessment.is_scouting
+    if (excess < settings.nearly_done or inherited) and not is_scouting:
         least = max(FEWEST_TESTS, least // 2)
-    if np.isinf(excess):
+    if np.isinf(excess) or (is_scouting and excess <= 1):
         return least
     # An error that has just risen mostly comes from a few runs that surprised the emulator. It has
     # learnt from those by now, so the error before says more about how many it lacks.

@@ -33,9 +33,6 @@ class Settings:
     # A stage has at least this many runs, or 1.5 for each input. Within this excess, half will do.
     least_batch: int = 6
     nearly_done: float = 3.0
-    # While runs look further afield for a subject, the excess counts as at least this. The design
-    # then goes on, and its stages have room for those runs.
-    scouting_excess: float = 3.0
     # A stage adds a share of the runs so far: the least at an excess of 1, and a tenth more for
     # each doubling of the excess, up to the most.
     least_growth: float = 0.1

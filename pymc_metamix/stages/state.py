@@ -61,6 +61,9 @@ class Assessment:
     noise_sd: NoiseSd | None = None  # of the data, as far as it is known by now
     looks_noisy: bool = False  # the error could be the solver's noise
     due: Sequence[Floats] | None = None  # by emulator, (m, d): inputs that need a run of their own
+    is_scouting: bool = (
+        False  # those look for an error that the excess leaves out, so none may wait
+    )
 
 
 @dataclass(frozen=True)

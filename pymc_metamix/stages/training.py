@@ -98,7 +98,7 @@ def train_all(
 def has_outrun(each: TrainingSet, draws: InputDraws) -> bool:
     """Whether a subject lies beyond the runs that some kriging rests on, among those that it left
     out as too distant. It was then trained for subjects that have moved on since."""
-    means, x = np.einsum("mp,mpa->pa", draws.weight, draws.x), each.trained.x
+    means, x = draws.means, each.trained.x
     near = draws.relevance(x) > WELL_WITHIN
     for block in (block for own in blocks_of(each.trained).values() for block in own):
         used, wanted = x[block.runs], x[np.union1d(block.runs, np.flatnonzero(near))]

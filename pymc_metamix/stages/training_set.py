@@ -15,6 +15,7 @@ from pymc_metamix.kriging.learning.training_set import DENSE_TIMES
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.domain import Domain, Point
 from pymc_metamix.stages.error.held_out import Curves, errors_at
+from pymc_metamix.stages.input_draws import InputDraws
 
 # Held-out errors are those of at least this many runs: a smaller batch is joined by earlier ones.
 FEWEST_TESTS = 4
@@ -125,6 +126,17 @@ class TrainingSet:
         still = tuple(at for at in failed if at not in new and at not in self.position)
         result = self if still == self.failed_points else replace(self, failed_points=still)
         return result._with_denser(denser)._extended([*new.values()])
+
+    def without_distant_tests(self, draws: InputDraws | None) -> Self:
+        """Runs that have looked for a peak far beyond the subjects are missed by far more than the
+        subjects are. Their held-out errors become NaN."""
+        if draws is None or self.held_out is None:
+            return self
+        count = len(next(iter(self.held_out.values())))
+        distant = draws.is_beyond_the_subjects(self.x[-count:], self.x)[:, None]
+        return replace(
+            self, held_out={o: np.where(distant, np.nan, c) for o, c in self.held_out.items()}
+        )
 
     def without(self, rejected: Callable[[Row], bool]) -> Self:
         """With no emulator, if it loses any row."""

@@ -69,3 +69,18 @@ def test_a_steep_exponential_is_read_in_its_logarithm_and_goes_back_along_its_ta
     wanted = np.array([[0.5, 1.04, 1.95]])
     found = from_latent(traces.at(wanted)[0], LARGEST_WARP)
     np.testing.assert_allclose(found, np.exp(30 * (wanted - 2)), rtol=1e-9)
+
+
+def test_the_grid_also_resolves_what_only_a_few_outlying_runs_show():
+    """The grid is first refined on the central runs, and on those that reach furthest."""
+    x = np.linspace(-0.3, 0.3, 60)[:, None]
+
+    def shape(s):
+        return np.log1p(s) + np.maximum(-0.28 - x, 0.0) * np.sin(6 * s)
+
+    y = shape(np.exp(x) * TIMES)
+    traces = Traces.of([Trace(TIMES, c, np.full(len(TIMES), 1 / NOISE)) for c in y])
+    runs = distinct_runs(x, y, TIMES, 1 / NOISE, traces, relevance=np.exp(-(x[:, 0] ** 2)))
+    grid = table(runs, BY_RATE, COLUMNS).grid
+    [curves] = grid.curves(x, slice(None), shape(grid.warped_times))
+    assert np.abs(curves - y).max() < 0.05 * NOISE

@@ -54,7 +54,7 @@ def derived_draws(saem: Saem, psi: Floats) -> dict[str, Floats]:
     density = saem.density
     variables = [*density.structure.effects, *density.structure.model.deterministics]
     flat = psi.reshape(-1, *psi.shape[2:])
-    batches = np.array_split(flat, -(-len(flat) // density.sets_per_call))
+    batches = density.batches(flat)
     values = zip(
         *(density.evaluate("derived", batch, saem.theta) for batch in batches), strict=True
     )

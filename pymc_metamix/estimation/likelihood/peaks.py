@@ -35,6 +35,9 @@ HOPE = 3.0
 # A shoulder is looked for at these distances from a peak, in the peak's standard deviations. It
 # counts if its logp is at most this far below the peak's.
 SHOULDERS, SHOULDER_DROP = np.array([6.0, 14.0]), 5.0
+# A shoulder's normal has this share of its distance as its standard deviation, and so overlaps the
+# next one.
+SHOULDER_WIDTH = 0.4
 # A ridge is followed by so many normals, from a population this much wider, in so many steps.
 RIDGE_POINTS, RIDGE_WIDTH, RIDGE_CLIMB = 16, 1.3, 12
 # Each is at most this long, in the population's standard deviations, since the ridge bends away.
@@ -87,14 +90,14 @@ def _with_shoulders(saem: Saem, mixture: Mixture) -> Mixture:
     unit = np.concatenate([np.eye(d)[:, None] * sd, covariance.transpose(1, 0, 2) / sd])
     lags = np.concatenate([length * unit for length in (*SHOULDERS, *-SHOULDERS)])
     psi = peak.mean + np.concatenate([np.zeros_like(lags[:1]), lags])
-    batches = np.array_split(psi, -(-len(psi) // saem.density.sets_per_call))
+    batches = saem.density.batches(psi)
     height = np.concatenate([saem.density(batch, saem.theta)[:, :-1] for batch in batches])
     height = np.nan_to_num(height, nan=-np.inf, neginf=-np.inf)
     matters = height[1:] > height[0] - SHOULDER_DROP
     if not (count := matters.sum(axis=0).max()):
         return mixture
     at = np.argsort(-height[1:], axis=0)[: min(count, SLOTS)], np.arange(len(peak.mean))
-    along = 0.4 * lags[at]
+    along = SHOULDER_WIDTH * lags[at]
     spread = covariance + along[..., None] * along[..., None, :]
     return mixture.extended(matters[at], psi[1:][at], spread)
 

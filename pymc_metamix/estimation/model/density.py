@@ -200,6 +200,10 @@ class Density:
             total[:, -1] += self.log_prior(theta)
         return total
 
+    def batches(self, psi: Floats) -> list[Floats]:
+        """Many sets of effects (C, N, D), in parts that one call's memory can take."""
+        return np.array_split(psi, -(-len(psi) // self.sets_per_call))
+
     def log_prior(self, theta: Floats) -> float:
         return float(sum(np.sum(term) for term in self.evaluate("priors", None, theta)))
 

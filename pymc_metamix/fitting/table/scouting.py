@@ -1,9 +1,12 @@
-"""Looking for subjects' peaks that the emulator hides, since no run lies near them.
+"""Looking for errors that the bound would leave out, since no run lies near them.
 
 A subject's true peak may lie beyond all runs, as that of an unusually quick wave does. It then sits
 on a false one and inflates the noise. Or the peak is a lesser one, which the emulator's error makes
 look negligible. Either way no draw reaches it, so it would get no runs and no part in the bound.
+The bound also misses the error at a late warped time that the runs near a subject do not reach.
 """
+
+from collections.abc import Collection
 
 import numpy as np
 
@@ -14,9 +17,10 @@ from pymc_metamix.estimation.iterations.proposals import apply, squared_norm
 from pymc_metamix.estimation.likelihood.mixture import normal_points
 from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE, START_WIDTH
 from pymc_metamix.stages.error.mode_penalty import ModePenalty
+from pymc_metamix.stages.error.reach import beyond_reach
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.input_draws import NoiseSd
-from pymc_metamix.stages.state import State
+from pymc_metamix.stages.state import Assessment, State
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.observed_variables import bundle_columns
 
@@ -33,7 +37,7 @@ RUNS, STAGES, STARTS = 6, 5, 3
 # An emulator's errors along a curve are nearly a combination of so few shapes.
 ERROR_SHAPES = 2
 # Lesser peaks get runs if the emulator's error there may hide this much of the log-likelihood.
-HIDDEN = 0.05
+HIDDEN = 0.01
 # Besides the ends of its climbs, each subject is tried at so many draws of a widened population.
 WIDE_DRAWS = 32
 
@@ -89,11 +93,15 @@ def lesser_peaks(
     estimation: Estimation,
     penalty: ModePenalty,
     noise_sd: NoiseSd,
-) -> list[Floats] | None:
-    """By emulator, the lesser peaks that are due a run; None if there are none.
+    visited: Collection[int],
+) -> tuple[list[Floats] | None, set[int]]:
+    """By emulator, the lesser peaks that are due a run, or None if there are none; and whose they
+    are. A subject is `visited` only once, since a run need not lower the kriging's variance: its
+    curve may stop early, for one.
 
     Where the emulator errs by more than the noise, a place counts by the likelihood that is to be
-    expected there once that error is added to the noise.
+    expected there once that error is added to the noise. Between distant runs the error is often
+    larger than the kriging says, so `OPTIMISM` times that error is tried as well.
     """
     saem, sites = estimation.saem, estimation.sites
     population, (subjects, d) = saem.metropolis.population(saem.theta), saem.psi.shape[1:]
@@ -102,23 +110,36 @@ def lesser_peaks(
         [saem.psi[:1], *penalty.judged, population.mean + population.colour(white)]
     )
     fit, prior = _terms(saem, psi)
-    variance = penalty.variance(sites.uses(psi, saem.theta)[0][0].x, np.isfinite(fit + prior))
+    x = sites.uses(psi, saem.theta)[0][0].x
+    variance = penalty.variance(x, np.isfinite(fit + prior), locally=True)
     squares, rows = _squared_residuals(state, space, estimation, noise_sd)
     shapes = np.minimum(rows, ERROR_SHAPES)
     with np.errstate(invalid="ignore"):
         misfit = np.maximum(squares + 2.0 * (fit[0] - fit) - (rows - shapes), 0.0)
-        ratio = variance / shapes
-        gain = 0.5 * (misfit * ratio / (1.0 + ratio) - shapes * np.log1p(ratio))
+        ratio = np.multiply.outer([1.0, OPTIMISM**2], variance / shapes)
+        gain = 0.5 * (misfit * ratio / (1.0 + ratio) - shapes * np.log1p(ratio)).max(axis=0)
         lead = fit + prior + gain - (fit + prior - 0.5 * variance).max(axis=0)
     share = np.nan_to_num(np.exp(np.minimum(lead, 0.0))) * (variance > 1.0)
     place, share = share.argmax(axis=0), share.max(axis=0)
+    share[list(visited)] = 0.0
     if share.sum() < HIDDEN:
-        return None
+        return None, set()
     chosen = np.argsort(-share)[:RUNS]
     chosen = chosen[share[chosen] > LEAST_SHARE]
     x = sites.uses(psi[place, np.arange(len(place))][None], saem.theta)[0][0].x[0]
     wanted = np.isin(sites.owner, chosen)
-    return [x[wanted & (space.setting_of == g)] for g in range(len(state.sets))]
+    due = [x[wanted & (space.setting_of == g)] for g in range(len(state.sets))]
+    return (due if len(chosen) else None), set(chosen.tolist())
+
+
+def beyond_the_last_times(state: State, found: Assessment) -> list[Floats] | None:
+    """By emulator, the subjects that are due a run because those near them stop at earlier warped
+    times than they need; None if there are none."""
+    due = [
+        beyond_reach(runs, draws, found.noise_sd)[:RUNS] if draws else runs.x[:0]
+        for runs, draws in zip(state.sets, found.draws, strict=True)
+    ]
+    return due if any(map(len, due)) else None
 
 
 def _squared_residuals(
@@ -143,7 +164,7 @@ def _squared_residuals(
 
 def _terms(saem: Saem, psi: Floats) -> tuple[Floats, Floats]:
     """(C, N) each: the likelihood's logp at `psi` (C, N, D), and the population's."""
-    batches = np.array_split(psi, -(-len(psi) // saem.density.sets_per_call))
+    batches = saem.density.batches(psi)
     fit, prior = (
         np.concatenate([saem.density.by_subject(term, b, saem.theta)[:, :-1] for b in batches])
         for term in ("likelihood", "effects")

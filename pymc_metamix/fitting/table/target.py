@@ -50,7 +50,7 @@ class StudyTarget(SaemTarget):
         return study_estimation(self.space, state.bundle, *given, position=self.snapshot()[1])
 
     def update(self, state: State) -> Assessment:
-        """A design does not end while a subject may have a peak that no run has shown."""
+        """A design does not end while a subject may have an error that its bound leaves out."""
         found, penalty = super().update(state), self.mode_penalty
         may_scout = state.can_grow and self.progress.scouted < scouting.STAGES and not state.local
         if not (may_scout and penalty and self.result and self.progress.near):
@@ -58,14 +58,16 @@ class StudyTarget(SaemTarget):
         given = state, self.space, self.estimation, penalty, self.noise_sd()
         due = scouting.beyond_the_runs(*given, self.result.finish.at_edge)
         if due is None and state.phase is Phase.VALIDATING:
-            due = scouting.lesser_peaks(*given)
+            due, subjects = scouting.lesser_peaks(*given, self.progress.visited)
+            self.progress.visited |= subjects
+        if due is None and found.excess <= 1:
+            due = scouting.beyond_the_last_times(state, found)
         if due is None:
             return found
         self.progress.scouted += 1
         draws = [own and replace(own, leads=x) for own, x in zip(found.draws, due, strict=True)]
-        excess = max(found.excess, state.settings.scouting_excess)
         due = [np.vstack(both) for both in zip(due, found.due or due, strict=True)]
-        return replace(found, draws=draws, excess=excess, due=due)
+        return replace(found, draws=draws, due=due, is_scouting=True)
 
     def noise_sd(self) -> NoiseSd:
         estimation = self.estimation

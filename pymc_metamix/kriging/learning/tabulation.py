@@ -1,5 +1,7 @@
 """The runs' curves on a grid of warped times, which is as fine as the data's noise requires."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
@@ -14,6 +16,9 @@ FIRST_WARPED_TIMES, MOST_WARPED_TIMES, GRID_ERROR = 13, 256, 5e-4
 # The error is that of so many of the runs. An interval's counts by this power of its share of the
 # times, which puts it between the root mean square and the largest value.
 GRID_RUNS, SHARE_POWER = 12, 0.35
+# Then all runs are tested, at so many of the times. If some are missed by this share of the noise,
+# the grid is made again with the worst of them too, up to so often.
+TESTED_TIMES, MISSED, REMAKES = 64, 0.01, 2
 # An interval is tested at these shares of its length. The middle alone would pass a wave that has
 # an even number of periods in it.
 TESTED_AT = np.array([[0.5], [0.309]])
@@ -85,12 +90,39 @@ def _grid(runs: Runs, traces: Traces, time_warp: TimeWarp, times: Floats) -> tup
             s = np.union1d(s[np.abs(s - kink) > 1e-6 * (high - low)], [kink])
     if len(s) < STENCIL:
         s = np.linspace(low, low + max(high - low, 1.0), STENCIL)
-    s = _graded(s)
-    mass = np.ones(len(s) - 1)
+    refined = partial(_refined, time_warp, times, _graded(s))
 
     chosen = runs.by_relevance[: 3 * GRID_RUNS : 3]
     chosen = np.append(chosen, np.argsort(ends[:, 1])[-3:])
-    traces, x = traces.take(chosen), runs.x[chosen]
+    grid, coarseness = refined(traces.take(chosen), runs.x[chosen])
+    # The emulator's variance vanishes at its runs, so nothing else would show that it misses one.
+    for _ in range(REMAKES):
+        misses = _misses(grid, traces, runs.x)
+        misses[chosen] = 0.0
+        worst = np.argsort(-misses, kind="stable")[: min((misses > MISSED).sum(), GRID_RUNS)]
+        if not len(worst) or len(grid.warped_times) >= MOST_WARPED_TIMES:
+            break
+        chosen = np.append(chosen, worst)
+        grid, coarseness = refined(traces.take(chosen), runs.x[chosen])
+    return grid, coarseness
+
+
+def _misses(grid: Grid, traces: Traces, x: Floats) -> Floats:
+    """(n,): the largest error, over the noise, with which each run is interpolated from its own
+    values on the grid."""
+    among = np.unique(np.linspace(0, len(grid.times) - 1, TESTED_TIMES).round().astype(int))
+    t = grid.time_warp.times(grid.warped_times, x)[0]
+    known = np.where(t <= traces.span[1][:, None], traces.at(t)[0], np.nan)
+    truth, _, cost = traces.at(np.tile(grid.times[among], (len(x), 1)))
+    return np.nan_to_num(np.abs(grid.curves(x, among, known)[0] - truth) * cost).max(axis=1)
+
+
+def _refined(
+    time_warp: TimeWarp, times: Floats, s: Floats, traces: Traces, x: Floats
+) -> tuple[Grid, Floats]:
+    """With as many warped times besides `s` as these runs need; and the mean square error at
+    each."""
+    mass = np.ones(len(s) - 1)
 
     def read(warped_times: Floats) -> Floats:
         t = time_warp.times(warped_times, x)[0]

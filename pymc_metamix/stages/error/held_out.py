@@ -70,14 +70,14 @@ def error_shapes(
             curves = _as_kriged(block, x, np.clip(curves, -most[block.runs], most[block.runs]))
             left_out = np.zeros((len(emulator.x), curves.shape[1]))
             left_out[block.runs] = optimism * np.sqrt(weight)[:, None] * curves
-            if tests is None:
+            if tests is None or not (valid := (~np.isnan(tests[output]).all(axis=1)).sum()):
                 shapes[block] = np.sqrt(LEFT_OUT_ALONE) * left_out
                 continue
             count = len(tests[output])
             tested = np.clip(tests[output][:, block.columns], -most[-count:], most[-count:])
             tested = _as_kriged(block, emulator.x[-count:], tested)
             shapes[block] = np.vstack(
-                [np.sqrt(TEST_WEIGHT / count) * tested, np.sqrt(LEFT_OUT_WEIGHT) * left_out]
+                [np.sqrt(TEST_WEIGHT / valid) * tested, np.sqrt(LEFT_OUT_WEIGHT) * left_out]
             )
     return shapes
 
