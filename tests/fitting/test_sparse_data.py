@@ -55,6 +55,19 @@ def test_one_subject_whose_wave_is_far_quicker_than_any_run(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_three_samples_of_a_wave_leave_every_subject_many_peaks(seed):
+    """The narrow ones far out on the quick side hold little, but they pull on the spread."""
+    rng, t = np.random.default_rng(seed), np.array([0.3, 3.0, 8.0])
+    y = rng.normal(wave(t, rng.lognormal(0.0, 0.5, (40, 1))), 0.4)
+    exact, height = by_quadrature(wave, t, y, 0.4)
+    fit = fitted(wave, t, y, seed)
+    assert fit.converged
+    assert (abs(fit.estimates["estimate"] - exact["estimate"]) < 0.15 * exact["se"]).all()
+    assert abs(fit.loglik - height) < 0.25
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_variance_that_fell_to_zero_on_the_first_emulator_comes_back(seed):
     """Near the start every curve has levelled off by the last time. Only noise could then explain

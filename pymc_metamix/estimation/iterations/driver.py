@@ -98,6 +98,7 @@ class Saem:
         # how much of those is not to be believed.
         self.mode_penalty: Callable[[Floats, Floats], Floats] | None = None
         self.leads: list[Floats] = []  # (N, D) each: where else subjects may have a peak
+        self.has_many_peaks = False  # as the last thorough search for the subjects' peaks found
 
     @property
     def position(self) -> Position:

@@ -4,7 +4,7 @@ A lag can lie on either side of a sample and a wave can be a cycle off. Chains k
 they met first, and where the data are rich no sample would hit another.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,13 @@ ARRIVED = 0.1
 SAME_PEAK = 4.0
 # A peak matters if it holds this share of the highest one's probability.
 LEAST_SHARE = 1e-3
+MOST_PEAKS = 8
+# Where this share of the subjects have several, the curves come back to the same values, as waves
+# do. Then a narrow peak can lie far out, where no random start would find it.
+MANY = 0.1
+# So each effect is moved by itself to so many places, up to so many of the population's standard
+# deviations out. They are many, since that deviation is too small while such a peak is missed.
+PLACES, REACH = 128, 5.5
 # What a climb may still gain, over twice what its parabola promises.
 HOPE = 3.0
 # A shoulder is looked for at these distances from a peak, in the peak's standard deviations. It
@@ -65,14 +72,20 @@ def find_peaks(saem: Saem, searches: int) -> Mixture:
     first = np.stack(np.broadcast_arrays(saem.psi[0], population.mean, *saem.leads))
     if searches > 1:
         first = np.concatenate([first, _with_ordinary_effects(saem.psi[0], population)])
-    for starts in (np.concatenate([first, others[:STARTS]]), others[STARTS:]):
-        found = _climb(saem, starts, population, peaks.height[0], steps)
-        peaks = Peaks(*map(np.concatenate, zip(peaks, found, strict=True)))
-        peaks = _distinct(
-            peaks, 0.0 if saem.mode_penalty is None else saem.mode_penalty(peaks.psi, peaks.mass)
-        )
-        if searches < 2 or _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
-            break
+
+    def with_climbs(known: Peaks, starts: Floats) -> tuple[Peaks, Peaks]:
+        found = _climb(saem, starts, population, known.height[0], steps)
+        both = Peaks(*map(np.concatenate, zip(known, found, strict=True)))
+        penalty = 0.0 if saem.mode_penalty is None else saem.mode_penalty(both.psi, both.mass)
+        return _distinct(both, penalty), found
+
+    peaks, found = with_climbs(peaks, np.concatenate([first, others[:STARTS]]))
+    if searches > 1:
+        if not _near(found.psi, peaks.psi[0], peaks.axes[0]).all():
+            peaks = with_climbs(peaks, others[STARTS:])[0]
+        saem.has_many_peaks = bool(np.isfinite(peaks.mass[1:]).any(axis=0).mean() >= MANY)
+        if saem.has_many_peaks:
+            peaks = with_climbs(peaks, _along_lines(saem, peaks, population))[0]
     mixture = Mixture.of(normalised(peaks.mass), peaks.psi, peaks.axes @ peaks.axes.mT)
     return _with_shoulders(saem, mixture) if searches > 1 else mixture
 
@@ -90,9 +103,7 @@ def _with_shoulders(saem: Saem, mixture: Mixture) -> Mixture:
     unit = np.concatenate([np.eye(d)[:, None] * sd, covariance.transpose(1, 0, 2) / sd])
     lags = np.concatenate([length * unit for length in (*SHOULDERS, *-SHOULDERS)])
     psi = peak.mean + np.concatenate([np.zeros_like(lags[:1]), lags])
-    batches = saem.density.batches(psi)
-    height = np.concatenate([saem.density(batch, saem.theta)[:, :-1] for batch in batches])
-    height = np.nan_to_num(height, nan=-np.inf, neginf=-np.inf)
+    height = _heights(saem, psi)
     matters = height[1:] > height[0] - SHOULDER_DROP
     if not (count := matters.sum(axis=0).max()):
         return mixture
@@ -116,7 +127,7 @@ def follow_ridges(saem: Saem, mixture: Mixture, poor: Flags) -> Mixture:
     starts = population.mean + population.colour(shifts)
     found = _climb(saem, starts, population, np.where(poor, -np.inf, np.inf), RIDGE_CLIMB, shifts)
     psi = np.concatenate([mixture.peak.mean[None], found.psi])
-    height = np.nan_to_num(saem.density(psi, saem.theta)[:, :-1], nan=-np.inf, neginf=-np.inf)
+    height = _heights(saem, psi)
     if saem.mode_penalty is not None:
         height -= saem.mode_penalty(psi, height)
     matters = poor & (height[1:] > height.max(axis=0) + np.log(LEAST_SHARE))
@@ -137,6 +148,38 @@ def _starts(saem: Saem, population: Gaussians, searches: int) -> Floats:
         heights = np.nan_to_num(saem.density(some, saem.theta)[:, :-1], nan=-np.inf)
         starts[2 * k + 1] = some[heights.argmax(axis=0), np.arange(subjects)]
     return starts
+
+
+def lines_through(psi: Floats, population: Gaussians) -> Floats:
+    """(D * PLACES, N, D): `psi` (N, D), with each effect in turn at each of its places."""
+    d = psi.shape[1]
+    sd = np.linalg.norm(np.broadcast_to(population.factor, (*psi.shape, d)), axis=-1)
+    values = population.mean + np.linspace(-REACH, REACH, PLACES)[:, None, None] * sd
+    return np.where(np.eye(d, dtype=bool)[:, None, None], values, psi).reshape(-1, *psi.shape)
+
+
+def highest_on_lines(lines: Floats, height: Floats, count: int, wanted: Any = True) -> Floats:
+    """(count, N, D): each subject's highest local maxima along its `lines`, among the places that
+    are `wanted`. The `height` is (D * PLACES, N)."""
+    subjects = np.arange(height.shape[1])
+    along = height.reshape(-1, PLACES, len(subjects))
+    padded = np.pad(along, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
+    is_peak = ((along > padded[:, :-2]) & (along > padded[:, 2:])).reshape(height.shape)
+    order = np.argsort(-np.where(is_peak & wanted, height, -np.inf), axis=0)
+    return lines[order[:count], subjects]
+
+
+def _along_lines(saem: Saem, known: Peaks, population: Gaussians) -> Floats:
+    """(C, N, D): starts on the lines through each subject's greatest peak, away from its others."""
+    lines = lines_through(known.psi[0], population)
+    near = [_near(lines, psi, axes) for psi, axes in zip(known.psi, known.axes, strict=True)]
+    return highest_on_lines(lines, _heights(saem, lines), MOST_PEAKS, ~np.any(near, axis=0))
+
+
+def _heights(saem: Saem, psi: Floats) -> Floats:
+    """(C, N): the subjects' logp, which is -inf where it cannot be computed."""
+    parts = [saem.density(batch, saem.theta)[:, :-1] for batch in saem.density.batches(psi)]
+    return np.nan_to_num(np.concatenate(parts), nan=-np.inf, neginf=-np.inf)
 
 
 def _with_ordinary_effects(psi: Floats, population: Gaussians) -> Floats:
@@ -164,7 +207,7 @@ def _distinct(peaks: Peaks, mode_penalty: Floats | float) -> Peaks:
     left, subjects = peaks.mass - mode_penalty, np.arange(peaks.mass.shape[1])
     kept: list[tuple[Floats, ...]] = []
     left[left < left.max(axis=0) + np.log(LEAST_SHARE)] = -np.inf
-    while not kept or (len(kept) < SLOTS and np.isfinite(left).any()):
+    while not kept or (len(kept) < MOST_PEAKS and np.isfinite(left).any()):
         at = left.argmax(axis=0), subjects
         mass = np.where(np.isfinite(left[at]), peaks.mass[at], -np.inf)
         kept.append((peaks.psi[at], peaks.axes[at], peaks.height[at], mass))

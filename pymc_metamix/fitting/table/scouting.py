@@ -6,16 +6,19 @@ look negligible. Either way no draw reaches it, so it would get no runs and no p
 The bound also misses the error at a late warped time that the runs near a subject do not reach.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 
-from pymc_metamix.arrays import Flags, Floats, Integers
+from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.diagnostics.cohort import recorded
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.proposals import apply, squared_norm
 from pymc_metamix.estimation.likelihood.mixture import normal_points
-from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE, START_WIDTH
+from pymc_metamix.estimation.likelihood.peaks import (
+    LEAST_SHARE,
+    START_WIDTH,
+    highest_on_lines,
+    lines_through,
+)
 from pymc_metamix.stages.error.mode_penalty import ModePenalty
 from pymc_metamix.stages.error.reach import beyond_reach
 from pymc_metamix.stages.estimator import Estimation
@@ -27,17 +30,18 @@ from pymc_metamix.study.observed_variables import bundle_columns
 # A subject fits badly if its squared residuals, in units of the noise, exceed its number of rows by
 # this much and by so many of their standard deviations. Chance does that once in some thousands.
 LEAST_GAIN, DEVIATIONS = 16.0, 5.0
-# Each effect takes so many values, up to so many of the population's standard deviations out. That
-# deviation was estimated without the subject, and so is too small.
-PLACES, REACH = 128, 5.5
 # A place is ruled out if it fits worse even after so many of the emulator's standard deviations.
 OPTIMISM = 3.0
 # So many runs go there in a stage, in so many stages at most; and so many places become starts.
-RUNS, STAGES, STARTS = 6, 5, 3
+RUNS, STAGES, STARTS = 6, 8, 3
 # An emulator's errors along a curve are nearly a combination of so few shapes.
 ERROR_SHAPES = 2
 # Lesser peaks get runs if the emulator's error there may hide this much of the log-likelihood.
-HIDDEN = 0.01
+HIDDEN = 0.02
+# Towards its quick side, a wave's squared errors were up to some hundreds of times their variance.
+UNDERRATED = (1.0, 20.0, 400.0)
+# Those runs lie at least so many of the population's standard deviations apart.
+APART = 0.15
 # Besides the ends of its climbs, each subject is tried at so many draws of a widened population.
 WIDE_DRAWS = 32
 
@@ -62,15 +66,12 @@ def beyond_the_runs(
         return None
     # A variance at zero says nothing of where a subject may be, so it takes its starting value.
     population = saem.metropolis.population(np.where(at_edge, saem.start, saem.theta))
-    d = psi.shape[1]
-    sd = np.linalg.norm(np.broadcast_to(population.factor, (*psi.shape, d)), axis=-1)
-    values = population.mean + np.linspace(-REACH, REACH, PLACES)[:, None, None] * sd
-    trials = np.where(np.eye(d, dtype=bool)[:, None, None], values, psi).reshape(-1, *psi.shape)
-    trials = np.concatenate([trials, psi[None]])  # The last is the subjects' present place.
+    # The last is the subjects' present place.
+    trials = np.concatenate([lines_through(psi, population), psi[None]])
     fit = _terms(saem, trials)[0]
     prior = -0.5 * squared_norm(apply(population.whitener, trials - population.mean))
-    best = _best_peaks((fit + prior)[:-1].reshape(d, PLACES, -1))
-    saem.leads, fit, prior = list(trials[best, np.arange(len(psi))]), fit[:, i], prior[:, i]
+    saem.leads = list(highest_on_lines(trials[:-1], (fit + prior)[:-1], STARTS))
+    fit, prior = fit[:, i], prior[:, i]
 
     x, wanted = sites.uses(trials, saem.theta)[0][0].x, np.zeros(trials.shape[:2], dtype=bool)
     wanted[:, i] = True
@@ -93,15 +94,13 @@ def lesser_peaks(
     estimation: Estimation,
     penalty: ModePenalty,
     noise_sd: NoiseSd,
-    visited: Collection[int],
-) -> tuple[list[Floats] | None, set[int]]:
-    """By emulator, the lesser peaks that are due a run, or None if there are none; and whose they
-    are. A subject is `visited` only once, since a run need not lower the kriging's variance: its
-    curve may stop early, for one.
+) -> list[Floats] | None:
+    """By emulator, the lesser peaks that are due a run; None if there are none.
 
     Where the emulator errs by more than the noise, a place counts by the likelihood that is to be
-    expected there once that error is added to the noise. Between distant runs the error is often
-    larger than the kriging says, so `OPTIMISM` times that error is tried as well.
+    expected there once that error is added to the noise. Subjects with many peaks show that the
+    curves are waves in the inputs. Those quicken towards one side, which the kriging does not know,
+    so multiples of its variance are then tried too.
     """
     saem, sites = estimation.saem, estimation.sites
     population, (subjects, d) = saem.metropolis.population(saem.theta), saem.psi.shape[1:]
@@ -110,26 +109,27 @@ def lesser_peaks(
         [saem.psi[:1], *penalty.judged, population.mean + population.colour(white)]
     )
     fit, prior = _terms(saem, psi)
-    x = sites.uses(psi, saem.theta)[0][0].x
-    variance = penalty.variance(x, np.isfinite(fit + prior), locally=True)
+    x, possible = sites.uses(psi, saem.theta)[0][0].x, np.isfinite(fit + prior)
+    variance = penalty.variance(x, possible)
+    doubted = np.multiply.outer(UNDERRATED if saem.has_many_peaks else [1.0], variance)
     squares, rows = _squared_residuals(state, space, estimation, noise_sd)
     shapes = np.minimum(rows, ERROR_SHAPES)
     with np.errstate(invalid="ignore"):
         misfit = np.maximum(squares + 2.0 * (fit[0] - fit) - (rows - shapes), 0.0)
-        ratio = np.multiply.outer([1.0, OPTIMISM**2], variance / shapes)
-        gain = 0.5 * (misfit * ratio / (1.0 + ratio) - shapes * np.log1p(ratio)).max(axis=0)
+        ratio = doubted / shapes
+        gain = 0.5 * (misfit * ratio / (1.0 + ratio) - shapes * np.log1p(ratio))
+        gain = np.where(doubted > 1.0, gain, -np.inf).max(axis=0)
         lead = fit + prior + gain - (fit + prior - 0.5 * variance).max(axis=0)
-    share = np.nan_to_num(np.exp(np.minimum(lead, 0.0))) * (variance > 1.0)
-    place, share = share.argmax(axis=0), share.max(axis=0)
-    share[list(visited)] = 0.0
-    if share.sum() < HIDDEN:
-        return None, set()
-    chosen = np.argsort(-share)[:RUNS]
-    chosen = chosen[share[chosen] > LEAST_SHARE]
-    x = sites.uses(psi[place, np.arange(len(place))][None], saem.theta)[0][0].x[0]
-    wanted = np.isin(sites.owner, chosen)
-    due = [x[wanted & (space.setting_of == g)] for g in range(len(state.sets))]
-    return (due if len(chosen) else None), set(chosen.tolist())
+    share = np.nan_to_num(np.exp(np.minimum(lead, 0.0)))
+    if share.max(axis=0).sum() < HIDDEN:
+        return None
+    chosen, white = np.zeros(share.shape, bool), apply(population.whitener, psi - population.mean)
+    while chosen.sum() < RUNS and share.max() > LEAST_SHARE:
+        best = np.unravel_index(share.argmax(), share.shape)
+        chosen[best] = True
+        share[squared_norm(white - white[best]) < APART**2] = 0.0
+    due = [x[chosen[:, sites.owner] & (space.setting_of == g)] for g in range(len(state.sets))]
+    return due if chosen.any() else None
 
 
 def beyond_the_last_times(state: State, found: Assessment) -> list[Floats] | None:
@@ -170,11 +170,3 @@ def _terms(saem: Saem, psi: Floats) -> tuple[Floats, Floats]:
         for term in ("likelihood", "effects")
     )
     return np.where(np.isnan(fit), -np.inf, fit), prior
-
-
-def _best_peaks(height: Floats) -> Integers:
-    """(STARTS, N): each subject's highest local maxima of `height` (D, PLACES, N) along its places,
-    as positions among those of all effects."""
-    padded = np.pad(height, ((0, 0), (1, 1), (0, 0)), constant_values=np.inf)
-    peaks = np.where((height > padded[:, :-2]) & (height > padded[:, 2:]), height, -np.inf)
-    return np.argsort(-peaks.reshape(-1, height.shape[-1]), axis=0)[:STARTS]

@@ -57,9 +57,12 @@ class StudyTarget(SaemTarget):
             return found
         given = state, self.space, self.estimation, penalty, self.noise_sd()
         due = scouting.beyond_the_runs(*given, self.result.finish.at_edge)
-        if due is None and state.phase is Phase.VALIDATING:
-            due, subjects = scouting.lesser_peaks(*given, self.progress.visited)
-            self.progress.visited |= subjects
+        # Only waves have ever more peaks further out. Elsewhere a second search would find the same
+        # places, if a run does not lower the variance there: its curve may stop early, for one.
+        may_have_more = self.estimation.saem.has_many_peaks or not self.progress.ran_lesser_peaks
+        if due is None and state.phase is Phase.VALIDATING and may_have_more:
+            due = scouting.lesser_peaks(*given)
+            self.progress.ran_lesser_peaks |= due is not None
         if due is None and found.excess <= 1:
             due = scouting.beyond_the_last_times(state, found)
         if due is None:

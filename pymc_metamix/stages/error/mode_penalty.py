@@ -17,7 +17,7 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.peaks import LEAST_SHARE
 from pymc_metamix.stages.error.emulation_error import HeldOut
-from pymc_metamix.stages.error.held_out import error_shapes, local_factors
+from pymc_metamix.stages.error.held_out import error_shapes
 from pymc_metamix.stages.input_draws import InputDraws
 from pymc_metamix.stages.sites import Sites
 
@@ -58,10 +58,9 @@ class ModePenalty:
         self._note_outlying(x, lesser[:, subject], x[best[0][subject], np.arange(len(subject))])
         return loss
 
-    def variance(self, x: Floats, wanted: Flags, locally: bool = False) -> Floats:
+    def variance(self, x: Floats, wanted: Flags) -> Floats:
         """(C, N), where it is `wanted`: the emulator's variance over the noise's at the inputs `x`
-        (C, P, d), summed over each subject's rows. `locally`, it is raised where the nearest runs
-        show the simulator to be rougher than it is among the subjects."""
+        (C, P, d), summed over each subject's rows."""
         total, subject = np.zeros(wanted.shape), self._sites.owner
         for emulator, draws, shapes in self._parts:
             if draws is None:
@@ -70,9 +69,6 @@ class ModePenalty:
             where = at, draws.members[owner]
             there = replace(draws, points=x[where], mass=np.ones(len(at)), owner=owner)
             costs = there.costs(emulator, self._noise_sd, shapes)
-            if locally:
-                factors = local_factors(emulator, there, self._noise_sd)
-                costs = {b: each * np.maximum(factors[b], 1.0) for b, each in costs.items()}
             np.add.at(total, (at, subject[where[1]]), there.predictive_variance(costs))
         return total
 

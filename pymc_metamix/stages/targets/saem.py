@@ -31,7 +31,7 @@ class Progress:
     poor: bool = False  # or was judged not to be
     within_aim: bool = False  # the last estimate's error would let the design end
     scouted: int = 0  # stages with runs that looked further afield
-    visited: frozenset[int] = frozenset()  # the subjects whose lesser peak has had such a run
+    ran_lesser_peaks: bool = False  # one of those had its runs at the subjects' lesser peaks
     # For each stage that was judged: its runs, and its error over the tolerance.
     history: tuple[tuple[int, float], ...] = ()
 
