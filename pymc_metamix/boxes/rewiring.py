@@ -86,13 +86,6 @@ class Wiring:
         offsets = named_shared(zeros, "offsets") if with_offsets else None
         return cls(layout, packed, named_shared(floors_by_row(layout, bundle), "floors"), offsets)
 
-    @classmethod
-    def final(cls, layout: Layout, bundle: Bundle) -> Self:
-        """One whose emulators stay. Its constant floors make a smaller graph to compile."""
-        wiring = cls.replaceable(layout, bundle)
-        wiring.floors = pt.as_tensor(floors_by_row(layout, bundle))
-        return wiring
-
     def install(self, bundle: Bundle) -> None:
         self.packed.set_value(bundle.array, borrow=True)
         self.floors.set_value(floors_by_row(self.layout, bundle), borrow=True)
@@ -121,11 +114,13 @@ class Wiring:
     def outputs(self, k: int, inputs: Sequence[Any]) -> dict[int, TensorVariable]:
         """Of site number `k`."""
         layout, site, rows = self.layout, self.layout.sites[k], self.layout.rows_of(k)
-        columns = []
+        # Scalars make a far smaller graph for Numba to compile than vectors of one element.
+        columns, own = [], 0 if site.curves == 1 else slice(None)
         for name, scale in layout.scales.items():
             position, index = site.elements[name]
-            columns.append(on_scale(scale, inputs[position].ravel()[index]))
-        x = pt.specify_shape(pt.stack(columns, axis=-1), (site.curves, len(columns)))
+            columns.append(on_scale(scale, inputs[position].ravel()[index[own]]))
+        x = pt.stack(columns)[None] if site.curves == 1 else pt.stack(columns, axis=-1)
+        x = pt.specify_shape(x, (site.curves, len(columns)))
         values = KrigingMoments()(
             self.consulted(x), site.flat("curve"), layout.row_column[rows], self.packed
         )[0]

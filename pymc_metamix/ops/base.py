@@ -1,7 +1,11 @@
 """What the kriging Ops share: batching."""
 
+from collections.abc import Sequence
+from sys import modules
+from types import ModuleType
 from typing import Any
 
+import numpy as np
 from pytensor.graph.replace import _vectorize_node
 from pytensor.tensor.blockwise import vectorize_node_fallback
 
@@ -13,6 +17,21 @@ class KrigingOp(DifferentiableOp):
 
     __props__: tuple[str, ...] = ()
     batched = 1
+
+
+class ArrayOp(KrigingOp):
+    """An Op whose NumPy and JAX forms are the same code."""
+
+    def computed(self, xp: ModuleType, *inputs: Any) -> list[Any]:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Sequence[Any], output_storage: Any) -> None:
+        for storage, value in zip(output_storage, self.computed(np, *inputs), strict=True):
+            storage[0] = np.asarray(value)
+
+    def jax_form(self, *inputs: Any) -> Any:
+        outputs = self.computed(modules["jax.numpy"], *inputs)
+        return outputs if len(outputs) > 1 else outputs[0]
 
 
 @_vectorize_node.register(KrigingOp)

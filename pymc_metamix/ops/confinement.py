@@ -17,10 +17,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_metamix.ops.base import KrigingOp
+from pymc_metamix.ops.base import ArrayOp
 
 
-class _OnEllipsoid(KrigingOp):
+class _OnEllipsoid(ArrayOp):
     """The last input is an ellipsoid in the first `size` coordinates: its centre, the matrix that
     takes a row of lags to a unit ball's, and its radius, end to end."""
 
@@ -28,17 +28,6 @@ class _OnEllipsoid(KrigingOp):
 
     def __init__(self, size: int) -> None:
         self.size = size
-
-    def computed(self, xp: ModuleType, *inputs: Any) -> list[Any]:
-        raise NotImplementedError
-
-    def perform(self, node: Apply, inputs: Sequence[Any], output_storage: Any) -> None:
-        for storage, value in zip(output_storage, self.computed(np, *inputs), strict=True):
-            storage[0] = np.asarray(value)
-
-    def jax_form(self, *inputs: Any) -> Any:
-        outputs = self.computed(modules["jax.numpy"], *inputs)
-        return outputs if len(outputs) > 1 else outputs[0]
 
     def _geometry(self, xp: ModuleType, x: Any, ellipsoid: Any) -> tuple[Any, Any, Any]:
         """The lags from the centre; their distance (..., 1), at least the radius; and its
@@ -99,7 +88,6 @@ class ConfinedPullback(_OnEllipsoid):
         return [shapes[0]]
 
 
-# Numba's forms are for one set of points, as a sampler has them.
 _VERSION = int(sha256(getsource(modules[__name__]).encode()).hexdigest()[:12], 16)
 
 
@@ -115,9 +103,15 @@ def _distance(point: Any, ellipsoid: Any, white: Any) -> Any:
     return np.sqrt(squares)
 
 
+def _size_for_numba(op: _OnEllipsoid, node: Any) -> int:
+    if node.inputs[0].ndim != 2:
+        raise NotImplementedError("Numba's form is for one set of points, as a sampler has them")
+    return op.size
+
+
 @register_funcify_default_op_cache_key(Confined)
 def _confined(op: Confined, node: Any, **kwargs: Any) -> tuple[Any, int]:
-    size = op.size
+    size = _size_for_numba(op, node)
 
     @numba_njit
     def confined(x: Any, ellipsoid: Any) -> Any:
@@ -135,7 +129,7 @@ def _confined(op: Confined, node: Any, **kwargs: Any) -> tuple[Any, int]:
 
 @register_funcify_default_op_cache_key(ConfinedPullback)
 def _pullback(op: ConfinedPullback, node: Any, **kwargs: Any) -> tuple[Any, int]:
-    size = op.size
+    size = _size_for_numba(op, node)
 
     @numba_njit
     def confined_pullback(x: Any, of_points: Any, of_total: Any, ellipsoid: Any) -> Any:

@@ -9,9 +9,10 @@ from typing import Self
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import log_softmax, softmax
 
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.estimation.likelihood.mixture import log_sum_exp
 from pymc_metamix.posterior.density import Tempered
 from pymc_metamix.posterior.modes import sort_into_modes
 from pymc_metamix.posterior.moves import Mover, normals_of
@@ -127,7 +128,7 @@ class Cloud:
 
     def _within_modes(self, change: Floats) -> Floats:
         """Weights that sum to 1 in each mode, or to 0 where all are impossible."""
-        totals = np.array([logsumexp(change[self.mode == k]) for k in range(len(self.log_mass))])
+        totals = np.array([log_sum_exp(change[self.mode == k]) for k in range(len(self.log_mass))])
         return np.exp(change - np.where(np.isfinite(totals), totals, 0.0)[self.mode])
 
 
@@ -144,5 +145,5 @@ def _sorted(mover: Mover, target: Tempered, before: Integers) -> Cloud:
     )
     shares = (log_mass - np.log(np.bincount(before)))[before]
     mode = sort_into_modes(theta, mover.logp, target.logp, free)
-    log_mass = np.array([logsumexp(shares[mode == k]) for k in range(mode.max() + 1)])
+    log_mass = np.array([log_sum_exp(shares[mode == k]) for k in range(mode.max() + 1)])
     return Cloud(theta, mode, log_mass, mover.step)

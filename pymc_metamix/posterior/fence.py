@@ -66,6 +66,11 @@ class FencedWiring(Wiring):
         self._fence = named_shared(Fence.nowhere(self.layout.varying).packed, "fence")
         self._squares: list[TensorVariable] = []
 
+    @property
+    def shared(self) -> list[Any]:
+        """The variables that `install` and `set_fence` change."""
+        return [self.packed, self.floors, self._fence]
+
     def set_fence(self, fence: Fence | None) -> None:
         self._fence.set_value((fence or Fence.nowhere(self.layout.varying)).packed)
 

@@ -59,12 +59,14 @@ def _hills(
     hill-valley clustering of Maree, Alderliesten, Thierens and Bosman (2018)."""
     order = np.argsort(-height, kind="stable")
     rank = np.argsort(order)
-    nearest = np.argsort(np.where(rank < rank[:, None], distance, np.inf), axis=1)
+    to_higher = np.where(rank < rank[:, None], distance, np.inf)
     parent, alone = np.arange(len(height)), np.ones(len(height), dtype=bool)
     for k in range(NEIGHBOURS):
         if len(left := np.flatnonzero(alone & (rank > k))):
-            joins = left[lowest_between(left, nearest[left, k]) >= height[left] - VALLEY]
-            parent[joins], alone[joins] = nearest[joins, k], False
+            nearest = to_higher[left].argmin(axis=1)
+            to_higher[left, nearest] = np.inf
+            joins = lowest_between(left, nearest) >= height[left] - VALLEY
+            parent[left[joins]], alone[left[joins]] = nearest[joins], False
     for i in order:
         parent[i] = parent[parent[i]]
     return [np.flatnonzero(parent == top) for top in np.flatnonzero(alone)]

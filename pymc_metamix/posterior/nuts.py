@@ -16,9 +16,11 @@ from scipy.special import log_softmax, logsumexp
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.boxes.rewiring import named_shared
 from pymc_metamix.compat import datasets, with_groups
+from pymc_metamix.ops.mode_share import LogShare
 from pymc_metamix.posterior.density import unconstrained_variables
 from pymc_metamix.posterior.fence import Fence, FencedWiring
 from pymc_metamix.posterior.moves import Normal
+from pymc_metamix.posterior.recompiling import OneCompilation
 
 # Bridge sampling takes so many draws of each kind at most, and so many turns to settle.
 BRIDGE_DRAWS, BRIDGE_TURNS = 2000, 30
@@ -37,48 +39,52 @@ class Partition(NamedTuple):
         """(K, M)."""
         return log_softmax([normal.logp(theta[:, self.free]) for normal in self.normals], axis=0)
 
+    def packed(self, mode: int) -> Floats:
+        """The normals as `LogShare` takes them, with that of this `mode` first."""
+        rows = [[*n.mean, *np.linalg.inv(n.root).ravel(), n.log_volume] for n in self.normals]
+        return np.roll(rows, -mode, axis=0)
+
 
 class ModeSampler:
     """A rewired model, with a Potential that keeps its chains in one mode and within its fences."""
 
-    def __init__(
-        self, model: pm.Model, wirings: Sequence[FencedWiring], partition: Partition
-    ) -> None:
-        self._model, self._wirings = model, wirings
+    def __init__(self, model: pm.Model, wirings: Sequence[FencedWiring], has_modes: bool) -> None:
+        self.model, self.wirings, self.has_modes = model, wirings, has_modes
         terms = [-wiring.penalty for wiring in wirings]
-        self._chosen = named_shared(np.zeros(len(partition.normals)), "mode")
-        if len(partition.normals) > 1:
-            terms.append((self._chosen * _log_shares(model, partition)).sum())
+        self._normals = named_shared(np.zeros((1, 1)), "normals")
+        if has_modes:
+            terms.append(LogShare()(_free_coordinates(model), self._normals)[0])
         with model:
             pm.Potential(POTENTIAL, sum(terms))
+        # PyMC cannot compute the log-likelihoods of a model that has starting values.
+        for rv in model.free_RVs:
+            model.set_initval(rv, None)
+        shared = [self._normals, *(each for wiring in wirings for each in wiring.shared)]
+        self._compilation = OneCompilation(model, shared)
 
     def sample(
         self,
-        mode: int,
+        part: Floats,
         fences: Sequence[Fence],
         start: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> Any:
-        """`start` has the free variables' values by name, and `options` go to `pm.sample`."""
-        self._chosen.set_value(np.eye(len(self._chosen.get_value()))[mode])
-        for wiring, fence in zip(self._wirings, fences, strict=True):
+        """`part` is from `Partition.packed`, `start` has the free variables' values by name, and
+        `options` go to `pm.sample`."""
+        self._normals.set_value(part)
+        for wiring, fence in zip(self.wirings, fences, strict=True):
             wiring.set_fence(fence)
-        # PyMC 5 gives nutpie only a model's own starting values. But PyMC cannot compute the
-        # log-likelihoods of a model that has any.
-        in_model = options.get("nuts_sampler") == "nutpie" and not options.get("idata_kwargs")
-        for rv in self._model.free_RVs:
-            self._model.set_initval(rv, start[rv.name] if in_model else None)
-        return pm.sample(model=self._model, initvals=None if in_model else dict(start), **options)
+        # PyMC 5 would warn that it does not pass them on to nutpie.
+        initvals = None if options.get("nuts_sampler") == "nutpie" else dict(start)
+        with self._compilation.starting_at(start):
+            return pm.sample(model=self.model, initvals=initvals, **options)
 
 
-def _log_shares(model: pm.Model, partition: Partition) -> Any:
-    parts = [v.ravel() for v in unconstrained_variables(model) if v.dtype.startswith("float")]
-    theta, normals = pt.concatenate(parts).astype("float64"), partition.normals
-    means = named_shared([normal.mean for normal in normals], "means")
-    whiteners = named_shared([np.linalg.inv(normal.root) for normal in normals], "whiteners")
-    volumes = named_shared([normal.log_volume for normal in normals], "volumes")
-    white = (whiteners * (theta - means)[:, None, :]).sum(axis=-1)
-    return pt.special.log_softmax(-0.5 * (white**2).sum(axis=-1) - volumes, axis=0)
+def _free_coordinates(model: pm.Model) -> Any:
+    parts = [v for v in unconstrained_variables(model) if v.dtype.startswith("float")]
+    if all(part.ndim == 0 for part in parts):
+        return pt.stack(parts).astype("float64")
+    return pt.concatenate([part.ravel() for part in parts]).astype("float64")
 
 
 def log_mass(

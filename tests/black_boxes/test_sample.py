@@ -3,6 +3,7 @@
 from functools import wraps
 
 import numpy as np
+import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -11,6 +12,8 @@ from scipy import stats
 
 import pymc_metamix as pmm
 from pymc_metamix.compat import datasets, with_groups
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.fitting.black_boxes import sampling
 from pymc_metamix.posterior.nuts import ModeSampler
 from tests.black_boxes.models import (
     QUICK,
@@ -110,8 +113,8 @@ def test_counts_get_a_mean_that_stays_positive():
     assert_posterior(sample(model), on_a_grid(logp, A=(80, 400), k=(0.35, 0.9)))
 
 
-@pytest.mark.parametrize("strays", [0, 1])
-def test_two_modes_get_their_weights(strays, monkeypatch):
+@pytest.mark.parametrize(("strays", "sampler"), [(0, "nutpie"), (1, "numpyro")])
+def test_two_modes_get_their_weights(strays, sampler, monkeypatch):
     """Absorption and elimination can change places, and only the priors tell which is which. A
     chain that strays from its mode must not take that mode's weight away."""
     results, sample_a_mode = [], ModeSampler.sample
@@ -140,9 +143,37 @@ def test_two_modes_get_their_weights(strays, monkeypatch):
         a=(0.1, 2.0),
         b=(0.1001, 2.0001),
     )
-    idata = sample(model)
+    idata = sample(model, nuts_sampler=sampler)
     assert_posterior(idata, exact, most_runs=120)
     assert abs(draws_of(idata, "a").mean() - exact["a"][0]) < 0.1 * exact["a"][1]
+
+
+def test_nutpie_compiles_once_and_samples_again_on_the_better_emulator(monkeypatch):
+    """The first sampling is on a poor emulator, so that its check fails."""
+    compiled, means = [], []
+    compile_model, sample_a_mode = nutpie.compile_pymc_model, ModeSampler.sample
+
+    def counting(*arguments, **options):
+        compiled.append(compile_model(*arguments, **options))
+        return compiled[-1]
+
+    def spoilt_at_first(sampler, *arguments):
+        if not means:
+            x = np.random.default_rng(0).uniform([1.0, -1.5], [2.5, -0.3], (30, 2))
+            wrong = pmm.Emulator.from_runs(x, 1.1 * decay(TIMES, *np.exp(x.T[..., None])), TIMES)
+            sampler.wirings[0].install(Bundle([wrong]))
+        result = sample_a_mode(sampler, *arguments)
+        means.append(draws_of(result, "A").mean())
+        return result
+
+    misfits = iter([np.inf])
+    monkeypatch.setattr(sampling, "misfit", lambda *_: next(misfits, 0.0))
+    monkeypatch.setattr(nutpie, "compile_pymc_model", counting)
+    monkeypatch.setattr(ModeSampler, "sample", spoilt_at_first)
+    assert_posterior(sample(boxed(), nuts_sampler="nutpie"), decay_posterior())
+    assert means[0] == pytest.approx(means[-1] / 1.1, rel=0.02)
+    assert len(compiled) == 1
+    assert nutpie.compile_pymc_model is counting
 
 
 def test_the_priors_centre_does_not_capture_a_wave():

@@ -25,7 +25,7 @@ _BITS = 30
 
 
 def log_sum_exp(values: Floats, axis: int = 0) -> Floats:
-    top = values.max(axis=axis, keepdims=True)
+    top = values.max(axis=axis, keepdims=True, initial=-np.inf)
     top[~np.isfinite(top)] = 0.0
     with np.errstate(divide="ignore"):
         return np.log(np.exp(values - top).sum(axis=axis)) + top.squeeze(axis)

@@ -14,7 +14,6 @@ from pymc_metamix.boxes.calls import Call, grouped, present_values, refuse_calls
 from pymc_metamix.boxes.layout import Layout
 from pymc_metamix.boxes.rewiring import Replacement, Wiring, initial_values, rewired
 from pymc_metamix.boxes.survey import Box, Survey
-from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.errors import InputError
 from pymc_metamix.fitting.black_boxes.first_runs import with_first_runs
 from pymc_metamix.fitting.table.earlier_runs import earlier_rows, placed
@@ -106,11 +105,10 @@ class Designs(Target):
         self,
         states: Sequence[State],
         wiring: Callable[..., W],
-        bundles: Sequence[Bundle] = (),
     ) -> tuple[pm.Model, list[W], dict[Call, Any]]:
         """A copy of the model on the states' emulators, their wirings, and the other calls' nodes.
-        `wiring` takes a layout and a bundle, and other `bundles` can stand for the states' own."""
-        bundles = bundles or [state.bundle for state in states]
+        `wiring` takes a layout and a bundle."""
+        bundles = [state.bundle for state in states]
         wirings = list(map(wiring, self.layouts(states), bundles))
         replacements: dict[Call, Replacement] = {}
         for each, box in zip(wirings, self.boxes, strict=True):

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from scipy.special import softmax
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.compat import datasets, with_groups
 from pymc_metamix.posterior.cloud import Cloud
 from pymc_metamix.posterior.density import Density
-from pymc_metamix.posterior.fence import Fence, FencedWiring
+from pymc_metamix.posterior.fence import Fence
 from pymc_metamix.posterior.moves import normals_of
 from pymc_metamix.posterior.nuts import ModeSampler, Partition, allotted, log_mass, mixed
 from pymc_metamix.threads import users_blas_threads
@@ -36,20 +35,22 @@ class Draws:
     weight_errors: Floats  # by mode: the Monte Carlo error of its log weight
 
 
+def sampled_modes(cloud: Cloud) -> Integers:
+    return np.flatnonzero(cloud.mode_weights > LIGHTEST)
+
+
 def draw(
-    model: pm.Model,
-    wirings: Sequence[FencedWiring],
+    sampler: ModeSampler,
     density: Density,
     cloud: Cloud,
     options: Mapping[str, Any],
     rng: np.random.Generator,
 ) -> Draws:
     """`density` is that of the same emulators, with no fence. `options` go to `pm.sample`."""
-    free, names = ~density.space.discrete, [rv.name for rv in model.free_RVs]
-    modes = np.flatnonzero(cloud.mode_weights > LIGHTEST)
+    free, names = ~density.space.discrete, [rv.name for rv in sampler.model.free_RVs]
+    modes, wanted = sampled_modes(cloud), options.get("var_names")
     normals = normals_of(cloud.theta[:, free], cloud.mode)
     partition = Partition([normals[k] for k in modes], free)
-    sampler, wanted = ModeSampler(model, wirings, partition), options.get("var_names")
     if wanted is not None:  # The check needs every free variable.
         options = {**options, "var_names": list(dict.fromkeys([*wanted, *names]))}
     results, thetas, outside = [], [], []
@@ -60,7 +61,7 @@ def draw(
             return density.logp(points) + partition.log_shares(points)[k]
 
         own = cloud.theta[cloud.mode == mode]
-        pairs = zip(density.inputs(own), wirings, strict=True)
+        pairs = zip(density.inputs(own), sampler.wirings, strict=True)
         fences = [Fence.around(x[..., : wiring.layout.varying], ROOM) for x, wiring in pairs]
         start = density.natural(own[density.logp(own).argmax()])
         # Cutting a mode off can leave a false one at the cut, where a jittered chain may stay. That
@@ -68,7 +69,7 @@ def draw(
         for _ in range(TRIES):
             with users_blas_threads():
                 seed = {"random_seed": int(rng.integers(2**30))}
-                result = sampler.sample(k, fences, start, {**options, **seed})
+                result = sampler.sample(partition.packed(k), fences, start, {**options, **seed})
             posterior = datasets(result)["posterior"]
             theta = density.unconstrained({n: np.concatenate(posterior[n].values) for n in names})
             chains = np.split(theta, posterior.sizes["chain"])

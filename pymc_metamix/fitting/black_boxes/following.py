@@ -61,10 +61,6 @@ class Position:
     # They are at the posterior, none press on their fence, and no mode may be the emulators' fancy.
     has_arrived: bool = False
 
-    @property
-    def is_at_posterior(self) -> bool:
-        return self.temperature == 1 + self.window.turns
-
 
 class Follower:
     """On the emulators of some designs, which are installed in the `density`."""
@@ -139,6 +135,9 @@ class Follower:
         """With the next stage's fences around these particles."""
         logp = self._tempered(window, temperature).logp(cloud.theta)
         return Position(cloud, window, temperature, logp, self._fences(cloud, room))
+
+    def is_at_posterior(self, position: Position) -> bool:
+        return self._tempered(position.window, position.temperature).is_posterior
 
     def locate(self, cloud: Cloud) -> Located:
         inputs = self._density.inputs(cloud.theta)

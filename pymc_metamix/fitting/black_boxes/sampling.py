@@ -16,13 +16,14 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.fitting.black_boxes.designs import Designs
-from pymc_metamix.fitting.black_boxes.draws import Draws, draw
+from pymc_metamix.fitting.black_boxes.draws import Draws, draw, sampled_modes
 from pymc_metamix.fitting.black_boxes.following import Follower, Located, Position
 from pymc_metamix.fitting.black_boxes.fresh_runs import FreshRun, choose_fresh_runs, misfit
 from pymc_metamix.posterior.cloud import Cloud
 from pymc_metamix.posterior.density import Density
 from pymc_metamix.posterior.error import Moments
 from pymc_metamix.posterior.fence import FencedWiring
+from pymc_metamix.posterior.nuts import ModeSampler
 from pymc_metamix.progress import Reporter, tick
 from pymc_metamix.stages.loop import Target
 from pymc_metamix.stages.shortcuts.agreement import shortcut_error
@@ -73,6 +74,7 @@ class SamplingTarget(Target):
         self._reporter, self.progress = reporter, Progress()
         self._density: Density | None = None
         self._form: list[bool] = []
+        self._sampler: ModeSampler | None = None
         self._draws: Draws | None = None
         self.verdict: Verdict | None = None
 
@@ -130,7 +132,7 @@ class SamplingTarget(Target):
             wiring = partial(FencedWiring.replaceable, with_offsets=True)
             model, wirings, _ = self._designs.rewired(states, wiring)
             self._density = Density(model, wirings, np.random.default_rng(states[0].seed))
-            self._form = form
+            self._form, self._sampler = form, None
         for each, state in zip(self.density.wirings, states, strict=True):
             each.install(state.bundle)
         rng = states[0].generator(purpose, *(state.stage for state in states))
@@ -155,7 +157,7 @@ class SamplingTarget(Target):
 
     def _sample(self, states: Sequence[State], follower: Follower) -> Draws:
         progress = self.progress
-        if progress.position is None or not progress.position.is_at_posterior:
+        if progress.position is None or not follower.is_at_posterior(progress.position):
             progress.position = follower.follow(progress.position or follower.start(), np.inf)
         progress.sampled = [state.bundle.emulators for state in states]
         progress.fresh, progress.samplings = [()] * len(states), progress.samplings + 1
@@ -170,11 +172,16 @@ class SamplingTarget(Target):
             wiring.install(bundle)
         self.density.set_fences(None)
         if self._draws is None:
-            model, wirings, _ = self._designs.rewired(states, FencedWiring.final, bundles)
+            has_modes = len(sampled_modes(self.position.cloud)) > 1
+            if self._sampler is None or self._sampler.has_modes != has_modes:
+                model, wirings, _ = self._designs.rewired(states, FencedWiring.replaceable)
+                self._sampler = ModeSampler(model, wirings, has_modes)
+            for wiring, bundle in zip(self._sampler.wirings, bundles, strict=True):
+                wiring.install(bundle)
             rng = np.random.default_rng([states[0].seed, self.progress.samplings])
             with self._reporter.paused():
                 given = self.density, self.position.cloud, self._options, rng
-                self._draws = draw(model, wirings, *given)
+                self._draws = draw(self._sampler, *given)
         return self._draws
 
     def _validate(self, states: Sequence[State], follower: Follower) -> list[Assessment]:
