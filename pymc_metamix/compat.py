@@ -47,11 +47,15 @@ def mended(model: pm.Model) -> pm.Model:
     return model
 
 
-def normal_draws(mu: Any, sd: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
+def random_draws(op: Any, *parameters: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
     """The next generator and the draws."""
     if "return_next_rng" in signature(RandomVariable.__call__).parameters:
-        return pt.random.normal(mu, sd, size=size, rng=rng, return_next_rng=True)
-    return pt.random.normal(mu, sd, size=size, rng=rng).owner.outputs
+        return op(*parameters, size=size, rng=rng, return_next_rng=True)
+    return op(*parameters, size=size, rng=rng).owner.outputs
+
+
+def normal_draws(mu: Any, sd: Any, size: Any, rng: Any) -> tuple[Any, TensorVariable]:
+    return random_draws(pt.random.normal, mu, sd, size=size, rng=rng)
 
 
 def start_chain(step: Any, rng: Any, tune: int) -> None:

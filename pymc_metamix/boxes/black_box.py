@@ -49,9 +49,11 @@ class RunOptions:
             raise InputError(f"run_options={given!r} must be a dict with keys among {known}")
         return cls(**(given or {}))
 
-    def store(self, simulator: Any, outputs: Sequence[str], reporter: Reporter) -> RunStore:
+    def store(
+        self, simulator: Any, outputs: Sequence[str], reporter: Reporter, may_stop: bool = False
+    ) -> RunStore:
         where = {name: getattr(self, name) for name in ("cores", "executor", "cache", "timeout")}
-        return RunStore(simulator, outputs=outputs, reporter=reporter, **where)
+        return RunStore(simulator, outputs=outputs, reporter=reporter, may_stop=may_stop, **where)
 
 
 def black_box(

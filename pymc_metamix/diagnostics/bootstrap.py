@@ -158,7 +158,9 @@ def _estimate(
     study, start = space.study, _inside(fitted)
     model, point = estimation_model(space, source, start, fitted.input_scale)
     point["psi"] = x[study.slot == 0, : len(study.random)]
-    density = Density(read_structure(model, effect_names(study)), point)
+    density = Density(
+        read_structure(model, effect_names(study)), point, use_priors=bool(study.priors)
+    )
     chains = -(-EXACT_DRAWS // len(x)) if isinstance(source, ExactCurves) else None
     saem = Saem(density, point, rng, chains=chains)
     result = Estimation(saem, hidden=HIDDEN).final(Schedule())

@@ -7,7 +7,7 @@ did, and other models pay nothing.
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, wraps
 from typing import Any
 
@@ -50,29 +50,35 @@ def complaint(idata: Any, model: pm.Model) -> str | None:
         sites = PosteriorSites(idata, model, np.random.default_rng(0))
     except InputError as error:
         return f"{UNCHECKED}. {error}."
-    all_draws = sites.locate()
-    found = [
-        _shares(emulator, draws)
-        for bundle, own in zip(sites.bundles, all_draws, strict=True)
+    pairs = [
+        (emulator, draws)
+        for bundle, own in zip(sites.bundles, sites.locate(), strict=True)
         for emulator, draws in zip(bundle.emulators, own, strict=True)
         if draws
     ]
-    shares: dict[str, list[tuple[float, float]]] = {}
-    for name, by_subject in (item for each in found for item in each.items()):
-        shares.setdefault(name, []).extend(by_subject)
-    left = {name: np.mean(own, axis=0)[0] for name, own in shares.items()}
-    cut = [name for name, own in shares.items() if np.max(own, axis=0)[1] > PENALISED]
-    if names := [name for name in left if left[name] > OUTSIDE or name in cut]:
-        further = ", and may lie further out than its draws could go" * bool(cut)
-        where = ", ".join(names)
-        return f"The posterior lies outside the emulator's runs in {where}{further}. {REMEDY}"
-    if any(left.values()) and (bounds := sites.measure().bounds).max() > LARGEST_ERROR:
+    if message := lies_outside(pairs):
+        return f"{message} {REMEDY}"
+    has_left = any(shares[:, 0].any() for pair in pairs for shares in _shares(*pair).values())
+    if has_left and (bounds := sites.measure().bounds).max() > LARGEST_ERROR:
         size = f"{bounds.max():.2g}" if bounds.max() <= LARGEST_BOUND else "many"
         return (
             f"Some draws lie outside the emulator's runs, and it may have moved {bounds.idxmax()} "
             f"by {size} posterior standard deviations. {REMEDY}"
         )
     return None
+
+
+def lies_outside(pairs: Sequence[tuple[Emulator, InputDraws]]) -> str | None:
+    """A sentence that says so, if a posterior lies outside its emulators' runs."""
+    shares: dict[str, list[tuple[float, float]]] = {}
+    for name, by_subject in (item for pair in pairs for item in _shares(*pair).items()):
+        shares.setdefault(name, []).extend(by_subject)
+    cut = [name for name, own in shares.items() if np.max(own, axis=0)[1] > PENALISED]
+    names = [n for n, own in shares.items() if np.mean(own, axis=0)[0] > OUTSIDE or n in cut]
+    if not names:
+        return None
+    further = ", and may lie further out than its draws could go" * bool(cut)
+    return f"The posterior lies outside the emulator's runs in {', '.join(names)}{further}."
 
 
 def _shares(emulator: Emulator, draws: InputDraws) -> dict[str, Any]:

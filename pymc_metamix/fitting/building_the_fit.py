@@ -68,7 +68,7 @@ def build_fit(
             idata["posterior"][rv.name].attrs[SUBJECT_AXIS] = NESTED if axis is None else axis
     details = Details(
         subjects=density.subjects,
-        observations=density.observations,
+        observations=density.rows,
         parameters=len(saem.theta),
         loglik_error=result.finish.loglik_error,
         meta_model=meta_model,

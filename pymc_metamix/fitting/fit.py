@@ -21,7 +21,7 @@ from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.simulation.store import RunStore, lasting_seed
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_record import study_of
-from pymc_metamix.study.held import holding
+from pymc_metamix.study.held import holding, with_priors
 from pymc_metamix.study.parameter import Parameter
 from pymc_metamix.study.specification import read_parameters, specify
 from pymc_metamix.study.starts import find_starts
@@ -65,6 +65,7 @@ def fit(
     occasion: str | None = None,
     fixed: Mapping[str, float] | None = None,
     workers: int = 1,
+    priors: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
 
@@ -126,6 +127,9 @@ def fit(
         `Parameter` may vary. "EVID" begins a new one at each reset.
     fixed
         Estimates to hold, by their labels, such as `{"omega[ka]": 0.3}`.
+    priors
+        By label and on that label's scale, such as `{"mu[Km]": pm.Normal.dist(1.6, 1.15)}`. The fit
+        is then the mode of the marginal posterior, and its `loglik` the likelihood there.
     """
     checked = read_parameters(parameters)
     covariates = [column for parameter in checked.values() for column in parameter.covariates]
@@ -143,6 +147,7 @@ def fit(
         dosing=time_varying(simulator),
     )
     study = holding(specify(dataset, checked, covariance, error, meta_model), fixed)
+    study = with_priors(study, priors)
     names = [*checked, *dataset.columns.inputs]
     check_signature(simulator, names, events=dataset.events is not None)
     if resume is not None and (not isinstance(resume, Fit) or study_of(resume) is None):

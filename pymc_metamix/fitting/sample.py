@@ -75,7 +75,7 @@ def sample(
     model, tolerance = checked_model(model), checked_tolerance(tolerance)
     max_runs, options = optional_count("max_runs", max_runs), RunOptions.of(run_options)
     initvals = initvals_by_name(model, kwargs.pop("initvals", None))
-    _check_passed_on(model, kwargs)
+    check_passed_on(model, kwargs)
     kwargs |= {"draws": whole_number("draws", draws), "progressbar": progressbar}
     if not (calls := find_calls(model)):
         raise ModelError(
@@ -107,7 +107,7 @@ def sample(
     return result
 
 
-def _check_passed_on(model: pm.Model, kwargs: Mapping[str, Any]) -> None:
+def check_passed_on(model: pm.Model, kwargs: Mapping[str, Any]) -> None:
     """`pm.sample` would refuse these only after the runs have been spent."""
     known = {*inspect.signature(pm.sample).parameters, *STEP_OPTIONS} - {"kwargs"}
     for name, value in kwargs.items():

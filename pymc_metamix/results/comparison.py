@@ -248,7 +248,10 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
         if not fit.converged:
             notes.add(f"{name!r} has not converged; print it to see why.", ConvergenceWarning)
         if details_of(fit).use_priors:
-            notes.add(f"{name!r} is a posterior mode, so its log-likelihood is not the maximum.")
+            notes.add(
+                f"{name!r} is a posterior mode, so its log-likelihood is not the maximum, and it "
+                "has no AIC or BIC."
+            )
     for a, b in combinations(named, 2):
         if not same_data(named[a], named[b]):
             notes.add(

@@ -108,7 +108,7 @@ def _obstacle(null: Fit, alternative: Fit) -> str | None:
     if not same_data(null, alternative):
         return "they were fitted to different data"
     if details_of(null).use_priors or details_of(alternative).use_priors:
-        return "a fit with use_priors=True does not maximise the likelihood"
+        return "a fit with priors does not maximise the likelihood"
     if details_of(null).parameters >= details_of(alternative).parameters:
         return "the first has no fewer parameters than the second"
     if _effects_per_subject(null) > _effects_per_subject(alternative):

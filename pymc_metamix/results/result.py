@@ -1,7 +1,9 @@
 """The result of `fit` and `saem`."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from os import PathLike
 from typing import Any
 
@@ -18,6 +20,7 @@ from pymc_metamix.diagnostics.simulated_study import simulate
 from pymc_metamix.errors import InputError
 from pymc_metamix.results import text
 from pymc_metamix.seeds import generator
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_file import load_fit, save_fit
 from pymc_metamix.storage.fit_record import FitRecord, details_of, study_of
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -33,6 +36,7 @@ class Fit(FitRecord):
         `estimate`, `se`, and the 95% interval `lower` to `upper`, under ArviZ's labels.
     loglik, aic, bic
         The marginal log-likelihood of the data as recorded. BIC's n is the number of subjects.
+        A fit with priors has the likelihood at its estimates, and NaN for AIC and BIC.
     converged
         SAEM has settled, runs support the estimates, and the emulation error is within its
         tolerance, also in the log-likelihood.
@@ -153,6 +157,42 @@ class Fit(FitRecord):
         fitted, count = fitted_for(self, "bootstrap"), whole_number("replicates", replicates, 2)
         estimate = self.estimates["estimate"]
         return bootstrap(fitted, estimate, count, simulator, generator(random_seed), progressbar)
+
+    def sample(
+        self,
+        *,
+        simulator: Callable[..., Any] | None = None,
+        tolerance: float = TOLERANCE,
+        max_runs: int | None = None,
+        run_options: Mapping[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """The posterior under the fit's priors, and under wide ones for the other estimates.
+
+        It returns what `pm.sample` returns, and `kwargs` go to that. If the emulator may have moved
+        a posterior mean by over `tolerance` standard deviations, there is a warning.
+
+        Parameters
+        ----------
+        simulator
+            With it, more runs are made where the draws need them, and the model is sampled again.
+            The fit itself is not changed.
+        max_runs, run_options
+            The most new runs, and a dict with any of `cores`, `executor`, `cache`, `timeout` and
+            `workers` for them.
+        """
+        if (fitted := study_of(self)) is None:
+            raise InputError(
+                "After pmm.saem, sample the model itself, with pmm.sample or pm.sample"
+            )
+        # The design's code is built on this class, so it cannot be imported at the top.
+        sample_fit = import_module("pymc_metamix.fitting.table.sampling").sample_fit
+        idata, problems = sample_fit(
+            fitted, self.model, simulator, tolerance, max_runs, run_options, kwargs
+        )
+        for problem in problems:
+            warnings.warn(problem.message, problem.category, stacklevel=2)
+        return idata
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, which replaces an older one only once it is whole."""

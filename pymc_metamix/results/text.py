@@ -5,9 +5,11 @@ from textwrap import fill
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from pymc_metamix.compat import datasets, mixing
 from pymc_metamix.storage.fit_record import FitRecord, details_of, study_of
+from pymc_metamix.study.specification import Study
 
 # R-hat and ESS are shown for no more of the random effects' elements than this.
 DIAGNOSED = 60
@@ -38,7 +40,7 @@ def _header(fit: FitRecord) -> list[str]:
         f"{what} by SAEM{kind}: {'converged' if fit.converged else 'NOT converged'}",
         f"{details.subjects} subjects, {details.observations} observations",
         f"log-likelihood {fit.loglik:.2f} (Monte Carlo error {details.loglik_error:.2f}), "
-        f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}",
+        + ("without the priors" if details.use_priors else f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"),
     ]
     if study is not None:
         dataset = study.study.dataset
@@ -96,7 +98,26 @@ def _tables(fit: FitRecord) -> list[pd.DataFrame]:
     shown.loc[fit.estimates["se"] == 0, shown.columns[1:]] = ["fixed"] + [""] * (shown.shape[1] - 2)
     if (fitted := study_of(fit)) is None:
         return [shown]
-    return [shown, fitted.typical_values(fit.estimates).map(_number).replace("NaN", "")]
+    typical = fitted.typical_values(fit.estimates).map(_number).replace("NaN", "")
+    return [
+        shown,
+        typical,
+        *([_narrowing(fitted.study, fit.estimates)] * bool(fitted.study.priors)),
+    ]
+
+
+def _narrowing(study: Study, estimates: pd.DataFrame) -> pd.DataFrame:
+    """For each estimate that has a prior, by how much its standard error is less than the prior's
+    spread. That is half of its central 68% interval, which a heavy-tailed prior has too."""
+    rows = {}
+    for label, prior in study.priors:
+        spread = 0.5 * np.ptp(prior.quantiles(ndtr([-1.0, 1.0]), *study.range_of(label)))
+        se = estimates.loc[label, "se"]
+        narrowed = "" if np.isnan(se) else f"{max(1.0 - se / spread, 0.0):.0%}"
+        rows[label] = [str(prior), _number(spread), _number(se), narrowed]
+    return pd.DataFrame.from_dict(
+        rows, orient="index", columns=["prior", "prior sd", "se", "narrowed by"]
+    )
 
 
 def _number(value: float) -> str:

@@ -55,7 +55,7 @@ class Estimation:
         )
         within[density.parameters.entries(density.noise)] = True
         between = max(density.subjects - 1, 1)
-        rows = density.observations - density.effects.elements
+        rows = density.rows - density.effects.elements
         self._freedom = np.where(within, max(rows, between), between)
 
     def rough(self, correct: bool, held_out: Callable[[], HeldOut], tolerance: float) -> Result:

@@ -21,7 +21,7 @@ from pymc_metamix.storage.study_content import study_content, study_from
 from pymc_metamix.study.fitted_study import FittedStudy, local_subjects
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 
-VERSION = 3
+VERSION = 4
 
 F = TypeVar("F", bound=FitRecord)
 

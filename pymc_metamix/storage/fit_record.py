@@ -57,11 +57,16 @@ class FitRecord:
 
     @property
     def aic(self) -> float:
-        return 2.0 * self._details.parameters - 2.0 * self.loglik
+        return self._criterion(2.0)
 
     @property
     def bic(self) -> float:
-        return float(np.log(self._details.subjects)) * self._details.parameters - 2.0 * self.loglik
+        return self._criterion(float(np.log(self._details.subjects)))
+
+    def _criterion(self, price: float) -> float:
+        """With priors the likelihood is not at its maximum, and parameters are not wholly free."""
+        details = self._details
+        return np.nan if details.use_priors else price * details.parameters - 2.0 * self.loglik
 
 
 def model_of(fitted: FittedStudy) -> Any:

@@ -9,6 +9,7 @@ import pandas as pd
 from pymc_metamix.storage import labels
 from pymc_metamix.storage.idata_content import Groups, shared_content, shared_from
 from pymc_metamix.study.parameter import Parameter
+from pymc_metamix.study.priors import Prior
 from pymc_metamix.study.specification import Study
 from pymc_metamix.tables.dataset import Columns, Dataset, Observations
 
@@ -33,6 +34,7 @@ def study_content(study: Study, groups: Groups) -> dict[str, Any]:
         "errors": [study.errors[output] for output in study.dataset.observations],
         "meta_model": study.meta_model,
         "held": study.held,
+        "priors": [[label, prior.family, prior.arguments] for label, prior in study.priors],
     }
 
 
@@ -56,6 +58,10 @@ def study_from(content: dict[str, Any], groups: Groups) -> Study:
         errors=dict(zip(dataset.observations, content["errors"], strict=True)),
         meta_model=content["meta_model"],
         held=tuple((label, value) for label, value in content.get("held", ())),
+        priors=tuple(
+            (label, Prior.of(family, arguments))
+            for label, family, arguments in content.get("priors", ())
+        ),
     )
 
 

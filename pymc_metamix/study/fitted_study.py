@@ -62,6 +62,12 @@ class FittedStudy:
     def means(self) -> Floats:
         return self.study.means(self.values, self.study.dataset.attributes)
 
+    @property
+    def has_extra_times(self) -> bool:
+        """Whether its design asked the simulator for more times than were observed."""
+        observed = np.concatenate([rows.time for rows in self.study.dataset.observations.values()])
+        return any(not np.isin(run.request.times, observed).all() for run in self.runs)
+
     @cached_property
     def space(self) -> InputSpace:
         local = local_subjects(self.study, self.local)

@@ -1,6 +1,8 @@
 """A study as a PyMC model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,12 @@ from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.study.error_models import NOISE_VARIABLES
 from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.held import estimation_range
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.observed_variables import observe
-from pymc_metamix.study.specification import Study, Values
+from pymc_metamix.study.prior_variable import Intervals, inside, with_own_priors
+from pymc_metamix.study.priors import Prior
+from pymc_metamix.study.specification import RANGES, Study, Values
 
 DIMS = {
     "mu": "parameter",
@@ -27,7 +32,6 @@ DIMS = {
     "nu": "student_output",
     "dispersion": "dispersed_output",
 }
-POSITIVE = ("omega", "gamma", *NOISE_VARIABLES)
 # The free variable behind corr: any values in (-1, 1) make a correlation matrix.
 PARTIAL = "partial_corr"
 # In an estimation with covariates, those behind mu and beta: the means at the covariates' medians,
@@ -75,25 +79,39 @@ def estimation_model(
     study = space.study
     model = build_model(space, source, starts, input_scale, estimating=True)
     values = {name: starts[name] for name in study.coordinates}
-    values |= {name: np.log(starts[name]) for name in POSITIVE if name in values}
     if study.effects:
         origins, units = _standards(study)
         values |= {"mu": starts["mu"] + starts["beta"] @ origins} if study.estimated else {}
         values["beta"] = starts["beta"] * units
     if study.pairs:
-        values["corr"] = 2.0 * np.arctanh(_partial_correlations(study, starts))
-    point = {model.rvs_to_values[model[n]].name: v for n, v in free_parts(study, values).items()}
+        values["corr"] = _partial_correlations(study, starts)
+    unconstrained = {}
+    for name, value in values.items():
+        ranges = np.array([estimation_range(study, label) for label in study.labels(name)])
+        transform = Intervals(ranges.reshape(*np.shape(value), 2))
+        unconstrained[name] = transform.forward(inside(value, ranges), xp=np)
+    point = by_value_variable(model, study, unconstrained)
     means = study.means(starts, study.dataset.attributes)
     effects = {"psi": _by_owner(study, means)[:, : len(study.random)]}
     effects["kappa"] = np.zeros((len(effects["psi"]), study.slot.max() + 1, len(study.occasional)))
     return model, point | {name: effects[name] for name in effect_names(study)}
 
 
+def by_value_variable(model: pm.Model, study: Study, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """`free_parts`, by the names that an estimation's `model` has for them in a point."""
+    return {model.rvs_to_values[model[n]].name: v for n, v in free_parts(study, arrays).items()}
+
+
 def _standards(study: Study) -> tuple[Floats, Floats]:
-    """Each covariate's median, under the mean that it moves (effects, estimated), and its range."""
+    """Each covariate's median, under the mean that it moves (effects, estimated), and its range.
+    An estimate that has a prior must be a free variable itself, so it stays as it is."""
+    priors = dict(study.priors)
     covariates = study.covariate_matrix(study.dataset.attributes)
-    moves = [[e.parameter == name for name in study.estimated] for e in study.effects]
-    ranges = np.ptp(covariates, axis=0)
+    moves = [
+        [e.parameter == name and f"mu[{name}]" not in priors for name in study.estimated]
+        for e in study.effects
+    ]
+    ranges = np.ptp(covariates, axis=0) * [label not in priors for label in study.labels("beta")]
     return np.median(covariates, axis=0)[:, None] * moves, np.where(ranges > 0, ranges, 1.0)
 
 
@@ -110,8 +128,10 @@ def build_model(
     input_scale: Floats,
     estimating: bool = False,
 ) -> pm.Model:
-    """The priors are wide, and centred on `centre` so that a sampler starts where the runs are."""
+    """Where the study has no priors they are wide, and centred on `centre` so that a sampler starts
+    where the runs are. An estimation ignores those."""
     study = space.study
+    variable = partial(_variable, study, estimating)
     coords: dict[str, Any] = {
         DIMS[name]: names for name, names in study.coordinates.items() if names is not None
     }
@@ -119,19 +139,19 @@ def build_model(
     size = dict(zip(study.varying, input_scale, strict=True))
 
     def positive(name: str, scale: Any) -> TensorVariable:
-        return _variable(study, name, name, centre[name], pm.HalfNormal, scale)
+        return variable(name, name, centre[name], "HalfNormal", scale)
 
     def spread(name: str, of: list[str]) -> TensorVariable:
         return positive(name, np.maximum(2.0 * centre[name], [size[each] for each in of]))
 
     with pm.Model(coords={"subject": study.dataset.people, **coords}) as model:
-        means = _means(study, centre, size, estimating and bool(study.effects))
+        means = _means(study, centre, size, estimating)
         count, psi, kappa = len(study.random), None, None
         if count:
             omega, dims = spread("omega", study.random), ("subject", "random")
             mean = _by_owner(study, means if count == len(size) else means[..., :count])
             if study.pairs:
-                chol = omega[:, None] * _correlation_factor(study)
+                chol = omega[:, None] * _correlation_factor(study, centre, estimating)
                 psi = pm.MvNormal("psi", mean, chol=chol, dims=dims)
             else:
                 psi = pm.Normal("psi", mean, omega, dims=dims)
@@ -167,15 +187,33 @@ def with_effects(study: Study, means: Any, psi: Any, kappa: Any) -> Any:
 
 
 def _variable(
-    study: Study, name: str, own: str, values: Any, family: Callable[..., Any], *parameters: Any
+    study: Study, estimating: bool, name: str, own: str, values: Any, family: str, *parameters: Any
 ) -> TensorVariable:
-    """The population variable `name`, under its `own` name, with its held elements at `values`."""
+    """The population variable `name`, under its `own` name, with its held elements at `values`.
+    The `family` with these `parameters` is its wide prior."""
     free, dims = _free(study, name), study.coordinates[name] and DIMS[name]
+    labels, values = list(compress(study.labels(name), free)), np.asarray(values, dtype=float)
+
+    def free_variable(called: str, which: Any, dims: Any = None) -> TensorVariable:
+        wide = [np.asarray(each)[which] for each in parameters]
+        range_of = partial(estimation_range, study) if estimating else study.range_of
+        ranges, priors = (
+            np.array(list(map(range_of, labels))),
+            list(map(dict(study.priors).get, labels)),
+        )
+        is_plain = (ranges == RANGES.get(name, (0.0, np.inf))).all()
+        if is_plain and not (study.priors if estimating else any(priors)):
+            return getattr(pm, family)(called, *wide, dims=dims)
+        if not estimating:
+            rows = np.reshape(wide, (len(wide), -1)).T.tolist()
+            priors = [p or Prior(family, tuple(row)) for p, row in zip(priors, rows, strict=True)]
+        return with_own_priors(called, priors, ranges, values[which], dims)
+
     if free.all():
-        return family(own, *parameters, dims=dims)
-    whole = pt.as_tensor(np.asarray(values, dtype=float))
+        return free_variable(own, ..., dims)
+    whole = pt.as_tensor(values)
     if free.any():
-        whole = whole[np.flatnonzero(free)].set(family(FREE + own, *(p[free] for p in parameters)))
+        whole = whole[np.flatnonzero(free)].set(free_variable(FREE + own, free))
     return pm.Deterministic(own, whole, dims=dims)
 
 
@@ -189,10 +227,10 @@ def _noise_prior(study: Study, name: str, centre: Any) -> Any:
 
 
 def _means(
-    study: Study, centre: Values, size: Mapping[str, float], standard: bool
+    study: Study, centre: Values, size: Mapping[str, float], estimating: bool
 ) -> TensorVariable:
     """(varying,), or (subjects, varying) with covariates."""
-    names = study.varying
+    names, standard = study.varying, estimating and bool(study.effects)
     covariates = study.covariate_matrix(study.dataset.attributes)
     spread = np.where(np.ptp(covariates, axis=0) > 0, covariates.std(axis=0), 1.0)
     beta_sd = np.array([size[effect.parameter] for effect in study.effects]) / spread
@@ -207,13 +245,17 @@ def _means(
     free = STANDARD if standard else {name: name for name in STANDARD}
     if study.estimated:
         where = [names.index(name) for name in study.estimated]
-        mu = pm.Normal(free["mu"], centre["mu"], mu_sd[where], dims="parameter")
+        mu = _variable(
+            study, estimating, "mu", free["mu"], centre["mu"], "Normal", centre["mu"], mu_sd[where]
+        )
         means = mu if where == list(range(len(names))) else means[where].set(mu)
     if not study.effects:
         return means
     origins, units = _standards(study)
     values = centre["beta"] * (units if standard else 1.0)
-    beta = _variable(study, "beta", free["beta"], values, pm.Normal, centre["beta"], beta_sd)
+    beta = _variable(
+        study, estimating, "beta", free["beta"], values, "Normal", centre["beta"], beta_sd
+    )
     if standard:
         if study.estimated:
             pm.Deterministic("mu", mu - pt.dot(beta / units, origins), dims="parameter")
@@ -222,22 +264,27 @@ def _means(
     return means + pt.dot(covariates, beta[:, None] * acts_on)
 
 
-def _correlation_factor(study: Study) -> TensorVariable:
-    """The Cholesky factor from partial correlations (Lewandowski, Kurowicka and Joe, 2009)."""
+def _correlation_factor(study: Study, centre: Values, estimating: bool) -> TensorVariable:
+    """The Cholesky factor from partial correlations (Lewandowski, Kurowicka and Joe, 2009). A
+    correlation that is held, or has a prior, takes the place of its partial one."""
     d, (first, second) = len(study.random), np.transpose(study.pairs)
     ends = -np.ones(len(first)), np.ones(len(first))
-    partials = _variable(study, "corr", PARTIAL, np.zeros(len(first)), pm.Uniform, *ends)
+    start = _partial_correlations(study, centre) * _free(study, "corr")
+    partials = _variable(study, estimating, "corr", PARTIAL, start, "Uniform", *ends)
+    if any(has_prior := [label in dict(study.priors) for label in study.labels("corr")]):
+        partials, given = pt.switch(np.array(has_prior), 0.0, partials), partials
     lower, held = pt.zeros((d, d))[second, first].set(partials), dict(study.held)
 
     def factored() -> tuple[TensorVariable, TensorVariable]:
         left = pt.exp(0.5 * pt.dot(pt.log1p(-(lower**2)), np.triu(np.ones((d, d)), 1)))
         return (lower + np.eye(d)) * left, left
 
-    for label, (a, b) in zip(study.labels("corr"), study.pairs, strict=True):
-        if label in held:
+    for k, (label, (a, b)) in enumerate(zip(study.labels("corr"), study.pairs, strict=True)):
+        if label in held or has_prior[k]:
             # Each follows from the columns before its own.
             factor, left = factored()
-            rest = np.float64(held[label]) - (factor[a] * factor[b]).sum()
+            value = np.float64(held[label]) if label in held else given[k]
+            rest = value - (factor[a] * factor[b]).sum()
             lower = lower[b, a].set(rest / (factor[a, a] * left[b, a]))
     factor = factored()[0]
     corr = pt.dot(factor, factor.T)[first, second]
@@ -254,4 +301,5 @@ def _partial_correlations(study: Study, values: Values) -> Floats:
     factor = np.linalg.cholesky(study.covariance({**values, "omega": ones}) + 1e-13 * np.diag(ones))
     left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
     first, second = np.transpose(study.pairs)
-    return factor[second, first] / left[second, first]
+    has_prior = [label in dict(study.priors) for label in study.labels("corr")]
+    return np.where(has_prior, values["corr"], factor[second, first] / left[second, first])

@@ -14,9 +14,12 @@ from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.errors import InputError
 from pymc_metamix.study.error_models import DISCRETE, NOISE_VARIABLES, NORMAL, VARIABLES, NoiseModel
 from pymc_metamix.study.parameter import Parameter
+from pymc_metamix.study.priors import Prior
 from pymc_metamix.tables.dataset import Dataset
 
 META_MODELS = ("simple", "intermediate", "complete", "exact")
+# Those of the population's variables that are not positive.
+RANGES = {"mu": (-np.inf, np.inf), "beta": (-np.inf, np.inf), "corr": (-1.0, 1.0)}
 
 # Population values by the model's variable names: mu, beta, omega, sigma and so on.
 Values = Mapping[str, Any]
@@ -42,6 +45,7 @@ class Study:
     errors: dict[str, str]  # by output
     meta_model: str
     held: tuple[tuple[str, float], ...] = ()  # estimates by label
+    priors: tuple[tuple[str, Prior], ...] = ()  # likewise
 
     @cached_property
     def random(self) -> list[str]:
@@ -110,6 +114,13 @@ class Study:
     def labels(self, variable: str) -> list[str]:
         names = self.coordinates[variable]
         return [variable] if names is None else [f"{variable}[{name}]" for name in names]
+
+    def range_of(self, label: str) -> tuple[float, float]:
+        """The values that an estimate can take, under its prior if it has one."""
+        variable, prior = label.partition("[")[0], dict(self.priors).get(label)
+        lower, upper = RANGES.get(variable, (0.0, np.inf))
+        least, most = prior.in_scipy().support() if prior else (lower, upper)
+        return max(lower, float(least)), min(upper, float(most))
 
     def covariate_matrix(self, attributes: pd.DataFrame) -> Floats:
         """(subjects, effects)."""

@@ -21,13 +21,13 @@ class Maximisation:
     ) -> None:
         self._density = density
         self._population = None
-        self._sigmas: Integers = np.empty(0, dtype=int)
-        self._rows: Floats = np.empty(0)
-        if not density.use_priors:
-            self._sigmas, self._rows = plain_sigmas(density, psi, theta)
-            if population_moments(density, theta + steps) is not None:
-                eligible = roles.in_effects & ~roles.in_likelihood
-                self._population = NormalPopulation(density, theta, steps, eligible)
+        sigmas, rows = plain_sigmas(density, psi, theta)
+        # The closed forms maximise the likelihood, so they serve no entry that has a prior.
+        self._sigmas, self._rows = sigmas[~roles.in_prior[sigmas]], rows[~roles.in_prior[sigmas]]
+        eligible = roles.in_effects & ~roles.in_likelihood & ~roles.in_prior
+        is_normal = population_moments(density, theta + steps) is not None
+        if is_normal and (eligible.any() or not density.use_priors):
+            self._population = NormalPopulation(density, theta, steps, eligible)
         closed = [*self._sigmas, *(self._population.entries if self._population else ())]
         rest = np.setdiff1d(np.arange(len(theta)), closed)
         self._newton = GradientStep(density, rest, steps) if len(rest) else None

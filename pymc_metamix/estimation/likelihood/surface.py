@@ -49,11 +49,7 @@ class Surface:
     def entries(self, term: str) -> Flags:
         """Those of theta on which a term depends."""
         roles = self.saem.roles
-        own = (
-            roles.in_effects | self.saem.density.use_priors
-            if term == "effects"
-            else roles.in_likelihood
-        )
+        own = roles.in_effects | roles.in_prior if term == "effects" else roles.in_likelihood
         return own if self.transport is None else own | self.transport.entries
 
     def term(self, term: str, r: int, change: Floats) -> Floats:

@@ -108,6 +108,8 @@ class Density:
             largest = max(largest, *sizes)
             self.owners[group] = Ownership([v.name for v in variables], sizes, self.subjects)
         self.observations = int(self.owners["likelihood"].ends[-1])
+        # A Potential holds no data, unless the model has nothing else.
+        self.rows = sum(sizes[: len(model.observed_RVs) or None])
         # A large study's data overflow the cache anyway, and sets then share the cost of reading.
         self.effects_per_call = max(1, ELEMENTS_PER_CALL // psi.size)
         self.sets_per_call = max(4, ELEMENTS_PER_CALL // largest)

@@ -12,7 +12,7 @@ from pymc_metamix.progress import Reporter
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.input_space import InputSpace
-from pymc_metamix.study.pymc_model import HIDDEN, effect_names, estimation_model, free_parts
+from pymc_metamix.study.pymc_model import HIDDEN, by_value_variable, effect_names, estimation_model
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
 
@@ -35,7 +35,9 @@ def study_estimation(
     model, point = estimation_model(space, source, starts.values, scale)
     point |= {name: draws.mean(axis=0) for name, draws in (effects or {}).items()}
     structure = read_structure(model, effect_names(study))
-    density = Density(structure, point, compile_kwargs=plan.compile_kwargs)
+    density = Density(
+        structure, point, use_priors=bool(study.priors), compile_kwargs=plan.compile_kwargs
+    )
     density.largest_steps = np.minimum(
         density.largest_steps, _limits(study, density, 0.1 * scale, ("mu", "beta"))
     )
@@ -58,9 +60,11 @@ def study_estimation(
 
 
 def _limits(study: Study, density: Density, sizes: Floats, variables: tuple[str, ...]) -> Floats:
-    """(p,): for mu or beta, the size (varying,) of the parameter; otherwise infinite."""
+    """(p,): for mu or beta, the size (varying,) of the parameter; otherwise infinite, as it is
+    for an entry that a transform keeps in its range."""
     size = dict(zip(study.varying, sizes, strict=True))
     of = {"mu": study.estimated, "beta": [effect.parameter for effect in study.effects]}
     given = {name: [size[each] for each in of[name]] for name in variables if of[name]}
     limits = {name: np.full(shape, np.inf) for name, shape in density.parameters.shapes.items()}
-    return density.parameters.pack(limits | free_parts(study, given))
+    limits |= by_value_variable(density.structure.model, study, given)
+    return np.where(density.transformed, np.inf, density.parameters.pack(limits))

@@ -17,6 +17,7 @@ from pymc_metamix.stages.absorbing import take_in
 from pymc_metamix.stages.domain import Domain
 from pymc_metamix.stages.initial_design import initial_sizes, space_filling_orders
 from pymc_metamix.stages.settings import Settings
+from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
 from pymc_metamix.stages.state import Budget, Phase, Shortcut, State
 from pymc_metamix.stages.training_set import Row, TrainingSet
@@ -83,7 +84,14 @@ class Beginning:
             self.space, domains, shortcuts, rows if staged else [], budget
         )
 
-    def by_own_times(self, before: State, refutation: str) -> State:
+    def unless_times_matter(self, state: State) -> State:
+        """The state itself, unless its runs have shown that their values depend on their times."""
+        for shortcut in state.shortcuts:
+            if isinstance(shortcut, CommonTimes) and shortcut.refutation:
+                return self._by_own_times(state, shortcut.refutation)
+        return state
+
+    def _by_own_times(self, before: State, refutation: str) -> State:
         """With an emulator for each grid of times, and the runs that were made at those grids."""
         space = replace(self.space, by_times=True)
         known = {row.run.request.key for row in before.rows}

@@ -27,20 +27,20 @@ _IN_THE_KEY = (
 class Plan:
     """The options of `fit` that do not describe the model."""
 
-    runs: int | None
-    max_runs: int | None
     tolerance: float
-    batch: int | None
     workers: int
     recipe: Recipe
     schedule: Schedule
-    chains: int | None
-    mcmc_steps: int | None
-    compile_kwargs: Mapping[str, Any] | None
     earlier: FittedStudy | None
-    parallel: bool
     extra_times: bool
-    initvals: Mapping[str, Any] | None
+    runs: int | None = None
+    max_runs: int | None = None
+    batch: int | None = None
+    chains: int | None = None
+    mcmc_steps: int | None = None
+    compile_kwargs: Mapping[str, Any] | None = None
+    parallel: bool = False
+    initvals: Mapping[str, Any] | None = None
 
     def check(self, meta_model: str) -> None:
         if meta_model == "exact" and self.max_runs is not None:
@@ -57,7 +57,14 @@ class Plan:
         options = {name: getattr(self, name) for name in _IN_THE_KEY}
         return call_key(
             {name: asdict(parameter) for name, parameter in study.parameters.items()},
-            [study.blocks, study.errors, study.meta_model, study.held, self.initvals],
+            [
+                study.blocks,
+                study.errors,
+                study.meta_model,
+                study.held,
+                self.initvals,
+                *study.priors,
+            ],
             [options, asdict(self.recipe), asdict(self.schedule), seed],
             earlier and [run.request.key for run in earlier.runs],
             [

@@ -13,7 +13,6 @@ from pymc_metamix.fitting.table.plan import Plan
 from pymc_metamix.progress import Reporter
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.input_draws import NoiseSd
-from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.state import Assessment, Phase, State
 from pymc_metamix.stages.targets.saem import SaemTarget
 from pymc_metamix.study.input_space import InputSpace
@@ -77,11 +76,8 @@ class StudyTarget(SaemTarget):
         return self.space.study.noise_sd(estimation.quantities.all_values(estimation.saem.theta))
 
     def inspect(self, state: State) -> State:
-        for shortcut in state.shortcuts:
-            if isinstance(shortcut, CommonTimes) and shortcut.refutation:
-                return self._with_other(
-                    state, self._beginning.by_own_times(state, shortcut.refutation)
-                )
+        if (other := self._beginning.unless_times_matter(state)) is not state:
+            return self._with_other(state, other)
         if state.phase is Phase.INITIAL and state.stage == 0:
             check_first_runs(self._shared(state), state)
         return state

@@ -1,0 +1,204 @@
+"""The posterior of a fit's model, with more runs where its draws need them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_metamix.arguments import optional_count
+from pymc_metamix.boxes.black_box import RunOptions
+from pymc_metamix.compat import with_groups
+from pymc_metamix.emulator.bundle import Bundle
+from pymc_metamix.emulator.emulator_record import recipe_of
+from pymc_metamix.errors import EmulatorWarning, InputError
+from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.fitting.after_sampling import lies_outside
+from pymc_metamix.fitting.check_emulator import bounded, input_ranges, worst_of
+from pymc_metamix.fitting.design_problems import run_problems
+from pymc_metamix.fitting.options import checked_tolerance
+from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.sample import check_passed_on
+from pymc_metamix.fitting.table import local_emulators
+from pymc_metamix.fitting.table.initial_state import Beginning
+from pymc_metamix.fitting.table.plan import Plan
+from pymc_metamix.posterior.record import GROUP, Record
+from pymc_metamix.progress import Reporter
+from pymc_metamix.seeds import generator
+from pymc_metamix.simulation.cache.fingerprint import simulator_digest
+from pymc_metamix.simulation.signature import check_signature
+from pymc_metamix.simulation.store import RunStore, lasting_seed
+from pymc_metamix.stages.error.posterior import PosteriorSites
+from pymc_metamix.stages.loop import Target, run_design
+from pymc_metamix.stages.state import Assessment, Phase, State
+from pymc_metamix.stages.targets.posterior import PosteriorTarget
+from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.pymc_model import build_model
+from pymc_metamix.study.starts import Starts
+from pymc_metamix.threads import one_blas_thread
+
+# Better emulators move the posterior a little, and it may then need runs again. It is sampled up to
+# so many times.
+SAMPLINGS = 4
+
+
+def sample_fit(
+    fitted: FittedStudy,
+    model: pm.Model | None,
+    simulator: Callable[..., Any] | None,
+    tolerance: float,
+    max_runs: int | None,
+    run_options: Mapping[str, Any] | None,
+    options: dict[str, Any],
+) -> tuple[Any, list[Problem]]:
+    """`model` is the fit's own, and `options` go to `pm.sample`."""
+    tolerance, max_runs = checked_tolerance(tolerance), optional_count("max_runs", max_runs)
+    where = RunOptions.of(run_options)
+    if model is None:
+        raise InputError(
+            "This fit has no emulator (meta_model='exact'), and a saved fit does not keep its "
+            "simulator; fit again with resume= and an emulator, and sample that fit"
+        )
+    check_passed_on(model, options)
+    if not fitted.emulators:
+        return pm.sample(model=model, **options), []
+    if (wanted := options.get("var_names")) is not None:  # The check needs every free variable.
+        options["var_names"] = list(dict.fromkeys([*wanted, *(v.name for v in model.free_RVs)]))
+    rng = generator(lasting_seed(options.pop("random_seed", None), simulator, where.cache))
+    posterior = _Posterior(fitted, options, tolerance, rng)
+    if simulator is None:
+        posterior.sample(fitted.space, Bundle(fitted.emulators))
+        return posterior.result(0, "Pass simulator= to make more runs where the draws lie.")
+
+    study = fitted.study
+    names = [*study.parameters, *study.dataset.columns.inputs]
+    check_signature(simulator, names, events=study.dataset.events is not None)
+    with (
+        Reporter(bool(options.get("progressbar", True))) as reporter,
+        _store(fitted, simulator, where, reporter) as store,
+    ):
+        before, state = store.count, None
+        with reporter.paused():
+            posterior.sample(fitted.space, Bundle(fitted.emulators))
+        target = _Refinement(fitted, store, tolerance, max_runs, where, rng)
+        for _ in range(SAMPLINGS - 1):
+            if posterior.is_good or (state and not state.can_grow):
+                break
+            state = target.run(state, posterior.idata)
+            with reporter.paused():
+                posterior.sample(target.space, Bundle(state.bundle.emulators), state)
+        runs = state.made if state and store.queue else store.count - before
+    advice = "Raise max_runs; with a cache in run_options, no run is made twice."
+    return posterior.result(runs, advice, run_problems(state) if state else [])
+
+
+def _store(fitted: FittedStudy, simulator: Any, where: RunOptions, reporter: Reporter) -> RunStore:
+    """The fit's own simulator keeps its runs, and its cache, unless other options are given."""
+    if fitted.store is not None and simulator is fitted.store.simulator and where == RunOptions():
+        return fitted.store.reopened(may_stop=True)
+    return where.store(simulator, list(fitted.study.errors), reporter, may_stop=True)
+
+
+class _Posterior:
+    """The latest draws, and how far their emulators may have moved them."""
+
+    def __init__(
+        self,
+        fitted: FittedStudy,
+        options: Mapping[str, Any],
+        tolerance: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._fitted, self._options, self._tolerance, self._rng = fitted, options, tolerance, rng
+
+    def sample(self, space: InputSpace, bundle: Bundle, state: State | None = None) -> None:
+        """The `bundle` must be no other model's. A `state` has tests of its emulators."""
+        bundle.packed.tag.is_checked = True
+        model = build_model(space, bundle, self._fitted.values, self._fitted.input_scale)
+        self.idata = pm.sample(
+            model=model, random_seed=int(self._rng.integers(2**30)), **self._options
+        )
+        with one_blas_thread():
+            sites = PosteriorSites(self.idata, model, self._rng)
+            error = sites.measure(state and {each.trained: each.tests for each in state.sets})
+        self._bounds = bounded(error.bounds, self._tolerance)
+        pairs = zip(bundle.emulators, error.all_draws[0], strict=True)
+        self._pairs = [(emulator, draws) for emulator, draws in pairs if draws]
+        self._outside = lies_outside(self._pairs)
+
+    @property
+    def is_good(self) -> bool:
+        return bool(self._bounds.max() <= self._tolerance and not self._outside)
+
+    def result(self, runs: int, advice: str, problems: Any = ()) -> tuple[Any, list[Problem]]:
+        problems = list(problems)
+        if self._outside:
+            problems.append(Problem(EmulatorWarning, f"{self._outside} {advice}", True))
+        doubts = [problem.message for problem in problems if problem.fatal]
+        if self._bounds.max() > self._tolerance:
+            message = (
+                "The emulator is not good enough where these draws lie: "
+                f"{worst_of(self._bounds, 'standard deviations')} (tolerance "
+                f"{self._tolerance:g}). {advice}"
+            )
+            problems.append(Problem(EmulatorWarning, message, True))
+        record = Record([], self._bounds, input_ranges(self._pairs), runs, doubts)
+        return with_groups(self.idata, {GROUP: record.dataset()}), problems
+
+
+class _Refinement(Target):
+    """A fit's design, gone on with for a posterior's draws."""
+
+    def __init__(
+        self,
+        fitted: FittedStudy,
+        store: RunStore,
+        tolerance: float,
+        max_runs: int | None,
+        where: RunOptions,
+        rng: np.random.Generator,
+    ) -> None:
+        self._fitted, self._store, self._tolerance, self._rng = fitted, store, tolerance, rng
+        self._max_runs = max_runs
+        plan = Plan(
+            tolerance=tolerance,
+            workers=where.workers,
+            recipe=recipe_of(fitted.emulators[0]),
+            schedule=Schedule(),
+            earlier=fitted,
+            extra_times=where.extra_times and fitted.has_extra_times,
+        )
+        starts = Starts(dict(fitted.values), fitted.input_scale)
+        seed, digest = int(rng.integers(2**62)), simulator_digest(store.simulator)
+        self._beginning = Beginning(fitted.study, starts, plan, store, seed, digest)
+        self.space = self._beginning.space
+        self._form: Any = None
+
+    def run(self, state: State | None, idata: Any) -> State:
+        """Until the emulators are good where these draws lie. The first `state` is None."""
+        self._idata, self._form = idata, None
+        if state is None:
+            state = local_emulators.resumed(self._beginning.state(), self.space, self._fitted)
+            if self._max_runs:
+                state = replace(
+                    state, budget=replace(state.budget, limit=self._max_runs, firm=True)
+                )
+        else:
+            state = replace(state, phase=Phase.LOCATING, assessment=None, validated=False)
+        return run_design(state, self, self._store)
+
+    def update(self, state: State) -> Assessment:
+        if self._form != (form := (state.local, state.by_times, state.bundle.endings)):
+            self.space = replace(self.space, local=state.local, by_times=state.by_times)
+            model = build_model(
+                self.space, state.bundle, self._fitted.values, self._fitted.input_scale
+            )
+            sites = PosteriorSites(self._idata, model, self._rng)
+            self._target, self._form = PosteriorTarget(sites, self._tolerance, 0), form
+        noise_sd = self._fitted.study.noise_sd(self._fitted.values)
+        return replace(self._target.update(state), noise_sd=noise_sd)
+
+    def inspect(self, state: State) -> State:
+        return self._beginning.unless_times_matter(state)
