@@ -122,8 +122,8 @@ def bounded(bounds: pd.Series, tolerance: float) -> pd.Series:
 def _recorded(record: Record, tolerance: float) -> EmulatorCheck:
     ok, unit = bool(record.bounds.max() <= tolerance) and not record.doubts, "standard deviations"
     if not ok:
-        doubts = "".join(f" {doubt}" for doubt in record.doubts)
-        message = f"The emulator does not pass its check: {worst_of(record.bounds, unit)}.{doubts}"
+        error = f": {worst_of(record.bounds, unit)}" * bool(record.bounds.max() > tolerance)
+        message = " ".join([f"The emulator does not pass its check{error}.", *record.doubts])
         warnings.warn(message, EmulatorWarning, stacklevel=3)
     return EmulatorCheck(ok, record.bounds, record.ranges, unit, record.runs, record.doubts)
 

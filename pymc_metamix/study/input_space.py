@@ -127,9 +127,8 @@ class InputSpace:
 
     @property
     def is_shared(self) -> bool:
-        """Whether an emulator serves several subjects and times, so a time warp could help."""
-        least = min(len(setting.times) for setting in self.settings)
-        return len(self.setting_of) >= 4 * len(self.settings) and least >= 4
+        """Whether an emulator serves several subjects, so a time warp could help."""
+        return len(self.setting_of) >= 4 * len(self.settings)
 
     @cached_property
     def own_times(self) -> list[Floats]:

@@ -197,6 +197,26 @@ def test_the_priors_centre_does_not_capture_a_wave():
     assert_posterior(sample(model), exact, most_runs=150)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_broad_hump_does_not_hide_a_narrow_line_that_fits_better(seed):
+    times = np.linspace(0, 10, 101)
+
+    def peak(t, at, width):
+        return 2 * np.exp(-0.5 * ((t - at) / width) ** 2)
+
+    noise = 0.25 * np.random.default_rng(0).normal(size=len(times))
+    y = 0.3 * peak(times, 3, 0.8) + peak(times, 7.6, 0.15) + noise
+    with pm.Model() as model:
+        at, width = pm.Uniform("at", 0, 10), pm.LogNormal("width", -0.7, 1)
+        pm.Normal("y", pmm.black_box(peak)(times, at=at, width=width), 0.25, observed=y)
+    exact = on_a_grid(
+        lambda at, width: normal(y, peak(times, at, width), 0.25) + log_normal(width, -0.7, 1),
+        at=(7.4, 7.8),
+        width=(0.08, 0.3),
+    )
+    assert_posterior(pmm.sample(model=model, random_seed=seed, **QUICK), exact)
+
+
 def test_a_simulator_that_feeds_only_an_unobserved_variable():
     with pm.Model() as model:
         A, k = pm.LogNormal("A", 1, 1), pm.LogNormal("k", -1, 1)

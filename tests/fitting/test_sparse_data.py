@@ -31,13 +31,14 @@ def by_quadrature(curve, t, y, sigma):
     return maximise(loglik, {"mu[p]": 0.1, "omega[p]": 0.5, "sigma": sigma})
 
 
-def fitted(curve, t, y, seed, start=0.7):
+def fitted(curve, t, y, seed, start=0.7, **options):
     count = len(y)
     data = pd.DataFrame(
         {"id": np.arange(count).repeat(len(t)), "t": np.tile(t, count), "y": y.ravel()}
     )
     return pmm.fit(
-        **arguments(simulator=curve, data=data, parameters={"p": start}, random_seed=seed)
+        **arguments(simulator=curve, data=data, parameters={"p": start}, random_seed=seed),
+        **options,
     )
 
 
@@ -56,15 +57,17 @@ def test_one_subject_whose_wave_is_far_quicker_than_any_run(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-def test_three_samples_of_a_wave_leave_every_subject_many_peaks(seed):
+@pytest.mark.parametrize("extra_times", [False, True])
+def test_three_samples_of_a_wave_leave_every_subject_many_peaks(seed, extra_times):
     """The narrow ones far out on the quick side hold little, but they pull on the spread."""
     rng, t = np.random.default_rng(seed), np.array([0.3, 3.0, 8.0])
     y = rng.normal(wave(t, rng.lognormal(0.0, 0.5, (40, 1))), 0.4)
     exact, height = by_quadrature(wave, t, y, 0.4)
-    fit = fitted(wave, t, y, seed)
+    fit = fitted(wave, t, y, seed, extra_times=extra_times)
     assert fit.converged
     assert (abs(fit.estimates["estimate"] - exact["estimate"]) < 0.15 * exact["se"]).all()
     assert abs(fit.loglik - height) < 0.25
+    assert bool(fit.emulator.hyperparameters["learnt_clock"].any()) == extra_times
 
 
 @pytest.mark.slow

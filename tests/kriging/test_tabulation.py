@@ -1,5 +1,7 @@
 """Learning a time warp, and the grid of warped times on which curves are kriged."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -69,6 +71,23 @@ def test_a_steep_exponential_is_read_in_its_logarithm_and_goes_back_along_its_ta
     wanted = np.array([[0.5, 1.04, 1.95]])
     found = from_latent(traces.at(wanted)[0], LARGEST_WARP)
     np.testing.assert_allclose(found, np.exp(30 * (wanted - 2)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("warp", [0.0, 1e5])
+def test_peaks_whose_rise_some_runs_do_not_show_are_still_aligned(warp):
+    """Going back along its tangent, the flank of an early peak would fall far below zero."""
+    x = np.log(np.linspace(0.3, 9.0, 14))[:, None]
+    delayed = replace(WARP, stretch=np.zeros((3, 2)), delay=np.array([[0.0], [1.0]]))
+
+    def peak(x):
+        return np.exp(-2.0 * (TIMES - np.exp(x)) ** 2)
+
+    hyper = replace(BY_RATE, kernel="matern52", warp=warp, time_warp=delayed)
+    block = block_of(runs_of(x, peak(x), np.full(14, 1 / NOISE)), hyper, COLUMNS)
+    values = table(runs_of(x, peak(x), np.full(14, 1 / NOISE)), hyper, COLUMNS).values
+    assert values.min() > -1e-6
+    between = np.log([[4.0], [7.3]])
+    assert np.abs(block.predict(between)[0] - peak(between)).max() < NOISE
 
 
 def test_the_grid_also_resolves_what_only_a_few_outlying_runs_show():

@@ -1,6 +1,6 @@
 """How large the samples after SAEM are, and when a larger one is worth its cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,5 +54,6 @@ class Effort:
 
 THOROUGH = Effort(0.2, 0.02, 0.03, 0.04, 0.06, rounds=12, searches=4, first=64, least=64, most=2048)
 ROUGH = Effort(1.0, 0.25, 1.0, 1.0, np.inf, rounds=3, searches=0, first=16, least=16, most=32)
+SEARCHING = replace(ROUGH, searches=THOROUGH.searches)
 # With dependent subjects each draw is a step of MCMC, and costs far more.
 JOINT = Effort(0.3, 0.25, 0.08, 0.08, np.inf, rounds=4, searches=0, first=80, least=80, most=1280)

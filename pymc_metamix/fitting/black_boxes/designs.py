@@ -187,7 +187,7 @@ class Designs(Target):
         # Checking a cache takes one run.
         used = int(store.queue is None and any(run.values for run in cached))
         affordable = limit >= 2 * (self._settings.initial_runs(d) + len(SPANS))
-        # Extra times serve only a time warp, which needs a few times of the model's own.
+        # With only a few times of its own, a black box's "times" may well be no times at all.
         is_useful = store.takes_any_times and len(domain.times) >= STENCIL
         may_ask = options.extra_times and is_useful and affordable
         shortcuts = [*self._shortcuts, *filter(None, [common])]

@@ -64,7 +64,8 @@ def _advice(states: Sequence[State]) -> str:
         )
     return (
         "Raise max_runs; with cache= on the black box, no run is made twice. If that does not "
-        "help, the simulator may be rough in its inputs: tighten its solver's tolerances."
+        "help, narrow the priors, above all that of a period or a frequency; or, if the simulator "
+        "is rough in its inputs, tighten its solver's tolerances."
     )
 
 

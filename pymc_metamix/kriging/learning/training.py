@@ -27,7 +27,7 @@ from pymc_metamix.kriging.learning.candidates import (
 from pymc_metamix.kriging.learning.training_set import Runs
 from pymc_metamix.kriging.profile import least_nugget
 from pymc_metamix.kriging.recipe import Recipe
-from pymc_metamix.kriging.time_warp import STENCIL, TimeWarp
+from pymc_metamix.kriging.time_warp import TimeWarp
 from pymc_metamix.kriging.transforms import LARGEST_WARP
 from pymc_metamix.threads import one_blas_thread
 
@@ -139,7 +139,7 @@ def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparame
     # With a time warp that has served, a metric is sought first; the other may then be hopeless.
     candidates = [] if start.time_warp else [_turned(runs, recipe, plain)]
     enough = bool(candidates) and candidates[0].error < ACCURATE
-    if runs.traces is not None and not enough and len(columns) >= STENCIL:
+    if runs.traces is not None and not enough:
         judge = replace(
             start, kernel="matern52", lengths=JUDGE_LENGTH * runs.spread, axes=None, nugget=1e-5
         )

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.arithmetic import inner, native
-from pymc_metamix.kriging.transforms import squared_stretch, to_latent
+from pymc_metamix.kriging.transforms import from_latent, squared_stretch, to_latent
 
 # A stencil leaves the middle for a side whose third difference is this many times smaller.
 SMOOTHER = 5.0
@@ -42,6 +42,7 @@ class Traces(NamedTuple):
 
     joined: Floats  # (3, total)
     ends: Integers  # (n, 2): each run's place there
+    warp: float = 0.0  # of the output transform that the values have had
 
     @classmethod
     def of(cls, traces: Sequence[Trace]) -> "Traces":
@@ -55,25 +56,33 @@ class Traces(NamedTuple):
         return self.joined[0, np.stack([self.ends[:, 0], self.ends[:, 1] - 1])]
 
     def take(self, rows: Integers) -> "Traces":
-        return Traces(self.joined, self.ends[rows])
+        return self._replace(ends=self.ends[rows])
 
     def latent(self, warp: float) -> "Traces":
         """On the scale of an output transform. A steep exponential is a straight line there, and so
         is interpolated well."""
         t, y, importance = self.joined
         stretch = np.sqrt(squared_stretch(y, warp))
-        return Traces(np.stack([t, to_latent(y, warp), importance * stretch]), self.ends)
+        return Traces(np.stack([t, to_latent(y, warp), importance * stretch]), self.ends, warp)
 
     def at(self, t: Floats) -> Floats:
         """(3, n, S): the values, their slopes and the importance at `t` (n, S).
 
         After its last time a curve stays as it was. Before its first, it goes back along its
         tangent: a time warp may shift other runs' curves there, and a bend would be a kink in the
-        inputs.
+        inputs. One that is heading for zero fades away exponentially, as the flank of a peak does.
         """
         first = self.joined[0, self.ends[:, :1]]
         found: Floats = _resample(self.joined, self.ends, np.maximum(t, first))
-        found[0] += found[1] * np.minimum(t - first, 0.0)
+        if not (early := t < first).any():
+            return found
+        (z, slope), back = found[:2, early], (t - first)[early]
+        y = from_latent(z, self.warp)
+        rise, fades = slope * np.sqrt(squared_stretch(y, self.warp)), np.sign(z) * slope > 0
+        rate = np.divide(rise, y, out=np.zeros_like(y), where=fades & (np.abs(y) > 1e-250))
+        y = y * np.exp(rate * back)
+        found[0, early] = np.where(fades, to_latent(y, self.warp), z + slope * back)
+        found[1, early] = np.where(fades, rate * y / np.sqrt(squared_stretch(y, self.warp)), slope)
         return found
 
 

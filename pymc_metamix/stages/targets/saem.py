@@ -32,6 +32,8 @@ class Progress:
     within_aim: bool = False  # the last estimate's error would let the design end
     scouted: int = 0  # stages with runs that looked further afield
     ran_lesser_peaks: bool = False  # one of those had its runs at the subjects' lesser peaks
+    # The runs from which a stage searches for the subjects' peaks. Most designs have ended by 60.
+    next_search: int = 60
     # For each stage that was judged: its runs, and its error over the tolerance.
     history: tuple[tuple[int, float], ...] = ()
 
@@ -125,7 +127,11 @@ class SaemTarget(Target):
         progress.fresh &= not progress.settled
         if not progress.settled or all(each.held_out is None for each in state.sets):
             return None
-        return self.estimation.rough(progress.near, lambda: self.held_out(state), self._tolerance)
+        # A long design must not spend all its runs on peaks that the final search would leave.
+        if search := progress.near and state.size >= progress.next_search:
+            progress.next_search = 2 * state.size
+        given = progress.near, lambda: self.held_out(state), self._tolerance
+        return self.estimation.rough(*given, search)
 
     def _final(self, state: State) -> Result:
         schedule = replace(self._schedule, anneal=self.progress.fresh)
