@@ -23,7 +23,7 @@ from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_record import study_of
 from pymc_metamix.study.held import holding, with_priors
 from pymc_metamix.study.parameter import Parameter
-from pymc_metamix.study.specification import read_parameters, specify
+from pymc_metamix.study.specification import read_parameters, sharing_noise, specify
 from pymc_metamix.study.starts import find_starts
 from pymc_metamix.tables.dataset import load_dataset
 
@@ -66,6 +66,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     workers: int = 1,
     priors: Mapping[str, Any] | None = None,
+    shared_noise: bool = False,
 ) -> Fit:
     """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
 
@@ -130,6 +131,8 @@ def fit(
     priors
         By label and on that label's scale, such as `{"mu[Km]": pm.Normal.dist(1.6, 1.15)}`. The fit
         is then the mode of the marginal posterior, and its `loglik` the likelihood there.
+    shared_noise
+        True: all outputs have one `sigma`, as the sensors of one instrument would.
     """
     checked = read_parameters(parameters)
     covariates = [column for parameter in checked.values() for column in parameter.covariates]
@@ -146,8 +149,8 @@ def fit(
         occasion=occasion,
         dosing=time_varying(simulator),
     )
-    study = holding(specify(dataset, checked, covariance, error, meta_model), fixed)
-    study = with_priors(study, priors)
+    study = sharing_noise(specify(dataset, checked, covariance, error, meta_model), shared_noise)
+    study = with_priors(holding(study, fixed), priors)
     names = [*checked, *dataset.columns.inputs]
     check_signature(simulator, names, events=dataset.events is not None)
     if resume is not None and (not isinstance(resume, Fit) or study_of(resume) is None):

@@ -175,6 +175,8 @@ def _objection(null: Study, alternative: Study) -> str | None:
     """What the first has that the second lacks, when both have one simulator."""
     if _given(null) != _given(alternative):
         return "their times, inputs or events differ"
+    if alternative.shared_noise and not null.shared_noise:
+        return "only in the first does each output have its own noise"
     for name, ours in null.parameters.items():
         theirs = alternative.parameters[name]
         if name in _held_at_an_end(null, alternative) and (theirs.random or theirs.covariates):
@@ -231,7 +233,9 @@ def _test(null: Fit, alternative: Fit, pair: str, notes: Notes) -> list[Any]:
     ours, theirs = details_of(null), details_of(alternative)
     df = theirs.parameters - ours.parameters
     boundary = _effects_per_subject(alternative) - _effects_per_subject(null)
-    boundary += sum(one != other for one, other in _error_pairs(null, alternative))
+    larger_errors = sum(one != other for one, other in _error_pairs(null, alternative))
+    is_shared = (fitted := study_of(alternative)) and fitted.study.shared_noise
+    boundary += min(larger_errors, 1) if is_shared else larger_errors
     if not _unknown(null, alternative):
         studies = _studies(null, alternative)
         boundary += len(_held_at_an_end(*studies))

@@ -64,7 +64,9 @@ class _Choice:
             variance = costs * block.remaining(draws.points)
             self.cost += float(variance.sum())
             if block.grid is not None and not endings_of(runs.trained):
-                self._reaches.append(Reach(runs, block, draws, variance, self.candidates))
+                self._reaches.append(
+                    Reach(runs.trained, runs.ends, block, draws, variance, self.candidates)
+                )
             across = block.remaining_between(draws.points, self.candidates)
             among = block.remaining_between(self.candidates, self.candidates)
             among.flat[:: len(among) + 1] = np.maximum(among.diagonal(), 0.0) + block.hyper.nugget

@@ -76,7 +76,7 @@ class InputDraws:
 
     def is_beyond_the_subjects(self, x: Floats, runs: Floats) -> Flags:
         """(n,): whether each of `x` is further out than the runs that serve the subjects."""
-        outermost = self.distance(self.means, runs).max()
+        outermost = float(self.distance(self.means, runs).max())
         return self.distance(x, runs) > BEYOND * max(outermost, NEAR)
 
     def relevance(self, x: Floats) -> Floats:

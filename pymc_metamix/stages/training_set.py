@@ -89,6 +89,11 @@ class TrainingSet:
         return np.array([row.stage for row in self.rows], dtype=int)
 
     @property
+    def ends(self) -> Floats:
+        """The last time that each row was run to."""
+        return np.array([row.run.request.times[-1] for row in self.rows])
+
+    @property
     def trained(self) -> Emulator:
         assert self.emulator is not None
         return self.emulator

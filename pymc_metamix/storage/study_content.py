@@ -34,6 +34,7 @@ def study_content(study: Study, groups: Groups) -> dict[str, Any]:
         "errors": [study.errors[output] for output in study.dataset.observations],
         "meta_model": study.meta_model,
         "held": study.held,
+        "shared_noise": study.shared_noise,
         "priors": [[label, prior.family, prior.arguments] for label, prior in study.priors],
     }
 
@@ -58,6 +59,7 @@ def study_from(content: dict[str, Any], groups: Groups) -> Study:
         errors=dict(zip(dataset.observations, content["errors"], strict=True)),
         meta_model=content["meta_model"],
         held=tuple((label, value) for label, value in content.get("held", ())),
+        shared_noise=content.get("shared_noise") is True,
         priors=tuple(
             (label, Prior.of(family, arguments))
             for label, family, arguments in content.get("priors", ())

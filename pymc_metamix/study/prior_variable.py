@@ -26,7 +26,7 @@ class ElementPriors(RandomVariable):
 
     name, signature, dtype = "element_priors", "()->()", "float64"
     _print_name = "ElementPriors", "\\operatorname{ElementPriors}"
-    __props__ = (*RandomVariable.__props__, "priors", "ranges")  # type: ignore[assignment]
+    __props__ = (*RandomVariable.__props__, "priors", "ranges")
 
     def __init__(self, priors: Any, ranges: Any, **others: Any) -> None:
         super().__init__(**others)
@@ -98,7 +98,8 @@ def with_own_priors(
         transform = None
     op, rng = ElementPriors(priors, ranges.tolist()), pytensor.shared(np.random.default_rng())
     variable = random_draws(op, inside(start, ranges), size=None, rng=rng)[1]
-    return pm.modelcontext(None).register_rv(variable, name, dims=dims, default_transform=transform)
+    model, dims = pm.modelcontext(None), dims and (dims,)
+    return model.register_rv(variable, name, dims=dims, default_transform=transform)
 
 
 def inside(values: Any, ranges: Floats) -> Floats:

@@ -12,6 +12,17 @@ from scipy import stats
 from pymc_metamix.errors import InputError
 
 
+class _HalfStudent(stats.rv_continuous):
+    def _pdf(self, x: Any, nu: Any) -> Any:
+        return 2.0 * stats.t.pdf(x, nu)
+
+    def _cdf(self, x: Any, nu: Any) -> Any:
+        return 2.0 * stats.t.cdf(x, nu) - 1.0
+
+    def _ppf(self, q: Any, nu: Any) -> Any:
+        return stats.t.ppf(0.5 + 0.5 * q, nu)
+
+
 def _truncated_normal(mu: float, sigma: float, lower: float, upper: float) -> Any:
     return stats.truncnorm((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma)
 
@@ -25,7 +36,7 @@ FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
     "LogNormal": ("mu sigma", lambda mu, sigma: stats.lognorm(sigma, 0, np.exp(mu))),
     "SkewNormal": ("mu sigma alpha", lambda mu, sigma, alpha: stats.skewnorm(alpha, mu, sigma)),
     "StudentT": ("nu mu sigma", stats.t),
-    "HalfStudentT": ("nu sigma", lambda nu, sigma: _HALF_T(nu, 0, sigma)),
+    "HalfStudentT": ("nu sigma", lambda nu, sigma: _HalfStudent(a=0.0)(nu, 0, sigma)),
     "Cauchy": ("alpha beta", stats.cauchy),
     "HalfCauchy": ("beta", lambda beta: stats.halfcauchy(0, beta)),
     "Laplace": ("mu b", stats.laplace),
@@ -41,20 +52,6 @@ FAMILIES: dict[str, tuple[str, Callable[..., Any]]] = {
     "Beta": ("alpha beta", stats.beta),
 }
 RATES = {("Gamma", "beta"), ("Exponential", "lam")}
-
-
-class _HalfStudent(stats.rv_continuous):
-    def _pdf(self, x: Any, nu: Any) -> Any:
-        return 2.0 * stats.t.pdf(x, nu)
-
-    def _cdf(self, x: Any, nu: Any) -> Any:
-        return 2.0 * stats.t.cdf(x, nu) - 1.0
-
-    def _ppf(self, q: Any, nu: Any) -> Any:
-        return stats.t.ppf(0.5 + 0.5 * q, nu)
-
-
-_HALF_T = _HalfStudent(a=0.0)
 
 
 class Prior(NamedTuple):

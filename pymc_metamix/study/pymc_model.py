@@ -223,7 +223,7 @@ def _noise_prior(study: Study, name: str, centre: Any) -> Any:
         for o in study.outputs_with(name)
         for rows in [study.dataset.observations[o]]
     ]
-    return np.maximum(3.0 * centre, np.reshape(least, np.shape(centre)))
+    return np.maximum(3.0 * centre, least if np.ndim(centre) else min(least))
 
 
 def _means(

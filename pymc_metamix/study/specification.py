@@ -1,7 +1,7 @@
 """The mixed model that `fit` was asked for, checked once against its table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -46,6 +46,7 @@ class Study:
     meta_model: str
     held: tuple[tuple[str, float], ...] = ()  # estimates by label
     priors: tuple[tuple[str, Prior], ...] = ()  # likewise
+    shared_noise: bool = False  # all outputs have the same noise variables
 
     @cached_property
     def random(self) -> list[str]:
@@ -91,7 +92,7 @@ class Study:
         ]
 
     def outputs_with(self, variable: str) -> list[str]:
-        """The coordinates of sigma, or of another variable of the noise."""
+        """Those whose error model has sigma, or another variable of the noise."""
         return [output for output, error in self.errors.items() if variable in VARIABLES[error]]
 
     @cached_property
@@ -105,8 +106,9 @@ class Study:
             "gamma": self.occasional,
             **{name: self.outputs_with(name) for name in NOISE_VARIABLES},
         }
+        is_one = len(self.errors) == 1 or self.shared_noise
         return {
-            name: None if len(self.errors) == 1 and name in NOISE_VARIABLES else names
+            name: None if is_one and name in NOISE_VARIABLES else names
             for name, names in labels.items()
             if names
         }
@@ -148,7 +150,9 @@ class Study:
     def noise(self, values: Values, output: str) -> dict[str, float]:
         """The values of one output's variables."""
         return {
-            name: np.ravel(values[name])[self.outputs_with(name).index(output)]
+            name: np.ravel(values[name])[
+                0 if self.shared_noise else self.outputs_with(name).index(output)
+            ]
             for name in VARIABLES[self.errors[output]]
         }
 
@@ -234,6 +238,17 @@ def specify(
                 "at a positive limit"
             )
     return study
+
+
+def sharing_noise(study: Study, shared_noise: Any) -> Study:
+    if not isinstance(shared_noise, bool | np.bool_):
+        raise InputError(f"shared_noise={shared_noise!r} must be True or False")
+    if shared_noise and len(kinds := sorted(set(study.errors.values()))) > 1:
+        raise InputError(
+            f"shared_noise=True needs one error model for all outputs, and they have {kinds}; give "
+            "error= one string, or let each output have its own noise"
+        )
+    return replace(study, shared_noise=bool(shared_noise) and len(study.errors) > 1)
 
 
 def _check_family(study: Study, output: str) -> None:

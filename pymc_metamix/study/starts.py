@@ -36,6 +36,8 @@ def find_starts(
         "dispersion": np.ones(len(study.outputs_with("dispersion"))),
     }
     values = {name: np.array(defaults[name], dtype=float) for name in labels}
+    # Noise that several outputs share starts as large as it would for any one of them.
+    values |= {name: values[name].max(keepdims=True) for name in labels if labels[name] is None}
     if earlier is not None:
         _take(study, values, earlier)
         if _thinnest(study, values) < 0.02:

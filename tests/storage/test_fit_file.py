@@ -13,6 +13,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_metamix as pmm
 from pymc_metamix.archive import read_archive, write_archive
@@ -316,6 +317,15 @@ def test_a_file_of_format_3_opens():
     assert fit._study.held_inputs == (("level", "log", pytest.approx(10.2)),)
     mean, _ = fit.emulator.predict(np.log([0.35]), 2.0)
     assert mean == pytest.approx(10.2 * np.exp(-0.7), abs=0.005)
+
+
+def test_a_file_of_format_4_opens():
+    fit = pmm.Fit.load(FORMAT_1.with_name("fit-v4.zip"))
+    assert (fit.converged, fit.runs, fit.loglik) == (True, 12, pytest.approx(-55.05898606))
+    assert list(fit.estimates.index) == ["mu[k]", "omega[k]", "sigma"]
+    assert (len(fit.model.observed_RVs), np.isnan(fit.aic)) == (2, True)
+    logp = pm.logp(fit.model["omega"], [0.3]).eval(mode="FAST_COMPILE")
+    assert logp == pytest.approx(stats.gamma.logpdf(0.3, 4.0, scale=0.1))
 
 
 def test_runs_with_times_of_their_own_come_back_whole(tmp_path):

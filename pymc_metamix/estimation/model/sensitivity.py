@@ -70,7 +70,7 @@ def find_roles(density: Density, psi: Floats, theta: Floats, steps: Floats) -> R
         used["effects"][k] = acts["effects"]
         used["likelihood"][k] = acts["likelihood"] or not acts["effects"]
     in_prior = np.zeros(len(theta), dtype=bool)
-    for k in range(len(theta) * density.use_priors):
+    for k in np.arange(len(theta) * density.use_priors):
         moves = np.outer([-1.0, 0.0, 2.0], steps[k] * np.eye(len(theta))[k])
         in_prior[k] = len({density.log_prior(theta + move) for move in moves}) > 1
     return Roles(used["effects"], used["likelihood"], in_prior)

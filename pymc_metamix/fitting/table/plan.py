@@ -55,16 +55,11 @@ class Plan:
         """What tells a repetition of this call from any other, in any process on any machine."""
         dataset, earlier = study.dataset, self.earlier
         options = {name: getattr(self, name) for name in _IN_THE_KEY}
+        # A call that has neither of these keeps the key that earlier releases gave it.
+        newer = [*study.priors, *["shared noise"] * study.shared_noise]
         return call_key(
             {name: asdict(parameter) for name, parameter in study.parameters.items()},
-            [
-                study.blocks,
-                study.errors,
-                study.meta_model,
-                study.held,
-                self.initvals,
-                *study.priors,
-            ],
+            [study.blocks, study.errors, study.meta_model, study.held, self.initvals, *newer],
             [options, asdict(self.recipe), asdict(self.schedule), seed],
             earlier and [run.request.key for run in earlier.runs],
             [

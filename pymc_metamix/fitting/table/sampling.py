@@ -122,7 +122,9 @@ class _Posterior:
         )
         with one_blas_thread():
             sites = PosteriorSites(self.idata, model, self._rng)
-            error = sites.measure(state and {each.trained: each.tests for each in state.sets})
+            error = sites.measure(
+                {each.trained: each.tests for each in state.sets} if state else None
+            )
         self._bounds = bounded(error.bounds, self._tolerance)
         pairs = zip(bundle.emulators, error.all_draws[0], strict=True)
         self._pairs = [(emulator, draws) for emulator, draws in pairs if draws]

@@ -136,7 +136,9 @@ def beyond_the_last_times(state: State, found: Assessment) -> list[Floats] | Non
     """By emulator, the subjects that are due a run because those near them stop at earlier warped
     times than they need; None if there are none."""
     due = [
-        beyond_reach(runs, draws, found.noise_sd)[:RUNS] if draws else runs.x[:0]
+        beyond_reach(runs.trained, runs.ends, runs.tests, draws, found.noise_sd)[:RUNS]
+        if draws
+        else runs.x[:0]
         for runs, draws in zip(state.sets, found.draws, strict=True)
     ]
     return due if any(map(len, due)) else None

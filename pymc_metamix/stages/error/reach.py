@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import endings_of
 from pymc_metamix.kriging.block import Block
-from pymc_metamix.stages.error.held_out import error_shapes
+from pymc_metamix.stages.error.held_out import Curves, error_shapes
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
-from pymc_metamix.stages.training_set import TrainingSet
 
 # A subject is due a run if its last prediction has this much more variance, over the noise's, than
 # the kriging shows. True errors of five times that standard deviation have been seen there.
@@ -25,15 +25,24 @@ class Reach:
     """What runs gain by reaching warped times that too few have reached for a trend."""
 
     def __init__(
-        self, runs: TrainingSet, block: Block, draws: InputDraws, variance: Floats, x: Floats
+        self,
+        emulator: Emulator,
+        ends: Floats,
+        block: Block,
+        draws: InputDraws,
+        variance: Floats,
+        x: Floats,
     ) -> None:
-        """`variance` is at the draws' points, and `x` are the candidates."""
+        """`ends` are the last times of the emulator's runs, `variance` is at the draws' points, and
+        `x` are the candidates."""
         assert block.grid is not None
-        needed = _last_warped_times(runs, block, draws)
-        lacking = block.hyper.fewest_runs - _reaching(runs, block, needed).sum(axis=1)
+        needed = _last_warped_times(emulator, block, draws)
+        lacking = block.hyper.fewest_runs - _reaching(emulator, ends, block, needed).sum(axis=1)
         self._lacking = lacking[lacking > 0]
         self._gain = variance[lacking > 0] / self._lacking
-        self._covers = block.grid.time_warp.read(_ends(runs).max(), x) >= needed[lacking > 0, None]
+        self._covers = (
+            block.grid.time_warp.read(np.array(ends.max()), x) >= needed[lacking > 0, None]
+        )
 
     def gains(self) -> Floats:
         return (self._gain * (self._lacking > 0)) @ self._covers
@@ -42,10 +51,16 @@ class Reach:
         self._lacking -= self._covers[:, candidate]
 
 
-def beyond_reach(runs: TrainingSet, draws: InputDraws, noise_sd: NoiseSd | None) -> Floats:
+def beyond_reach(
+    emulator: Emulator,
+    ends: Floats,
+    tests: Curves | None,
+    draws: InputDraws,
+    noise_sd: NoiseSd | None,
+) -> Floats:
     """(m, d): the subjects whose last time few runs near them reach, the worst first."""
     means = draws.means
-    if endings_of(runs.trained):
+    if endings_of(emulator):
         return means[:0]
     last = replace(
         draws,
@@ -55,30 +70,26 @@ def beyond_reach(runs: TrainingSet, draws: InputDraws, noise_sd: NoiseSd | None)
         rows={output: np.minimum(count, 1) for output, count in draws.rows.items()},
         columns={output: own[:, -1:] for output, own in draws.columns.items()},
     )
-    shapes, hidden = error_shapes(runs.trained, draws, runs.tests, noise_sd), np.zeros(len(means))
-    for block, costs in last.costs(runs.trained, noise_sd, shapes).items():
+    shapes, hidden = error_shapes(emulator, draws, tests, noise_sd), np.zeros(len(means))
+    for block, costs in last.costs(emulator, noise_sd, shapes).items():
         if block.grid is not None:
             # The runs that reach furthest come first and the whitener is triangular, so this is
             # what each run explains beyond those that reach further.
             explained = (block.cross(means) @ block.whitener.T) ** 2
-            reaching = _reaching(runs, block, _last_warped_times(runs, block, last))
+            reaching = _reaching(emulator, ends, block, _last_warped_times(emulator, block, last))
             hidden += costs * (explained * ~reaching).sum(axis=1)
     return means[np.argsort(-hidden)[: (hidden > HIDDEN_VARIANCE).sum()]]
 
 
-def _last_warped_times(runs: TrainingSet, block: Block, draws: InputDraws) -> Floats:
+def _last_warped_times(emulator: Emulator, block: Block, draws: InputDraws) -> Floats:
     """(G,): at each of the draws' points, that of its subject's last observation."""
     assert block.grid is not None
     last = np.max([own[:, -1] for own in draws.columns.values()], axis=0)[draws.owner]
-    times = runs.domain.times[np.minimum(last, block.columns[-1])]
+    times = emulator.times[np.minimum(last, block.columns[-1])]
     return block.grid.time_warp.read(times, draws.points)
 
 
-def _reaching(runs: TrainingSet, block: Block, warped_times: Floats) -> Flags:
+def _reaching(emulator: Emulator, ends: Floats, block: Block, warped_times: Floats) -> Flags:
     """(G, n): whether each of the block's runs goes as far as each of the `warped_times`."""
     assert block.grid is not None
-    return block.grid.time_warp.read(_ends(runs), runs.x)[block.runs] >= warped_times[:, None]
-
-
-def _ends(runs: TrainingSet) -> Floats:
-    return np.array([row.run.request.times[-1] for row in runs.rows])
+    return block.grid.time_warp.read(ends, emulator.x)[block.runs] >= warped_times[:, None]
