@@ -15,6 +15,7 @@ from pymc_metamix.estimation.likelihood.finish import Finish
 from pymc_metamix.stages.estimator import Result
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
+from pymc_metamix.study.held import estimation_range
 from pymc_metamix.study.specification import name_rows
 
 # With fewer effective draws, a subject's mean is over a fifth of its standard deviation off.
@@ -23,6 +24,8 @@ FEWEST_DRAWS = 20
 TELLING = 0.3
 # On a logarithmic scale this is a factor of 20, further than any rough start is from the truth.
 DRIFT = 3.0
+# An estimation only approaches a bound, and ends well within this share of the input's scale.
+AT_A_BOUND = 1e-3
 NAMED = 5  # subjects in a message
 
 
@@ -112,6 +115,25 @@ def _is_on_a_plateau(finish: Finish) -> bool:
     if drift.max(initial=0.0) > DRIFT:
         idle = curvature.undetermined
     return bool(idle[rest].all() and not finish.at_edge[rest].all())
+
+
+def bound_problems(fitted: FittedStudy) -> list[Problem]:
+    """Shared parameters whose estimates lie at their `bounds`."""
+    study, problems = fitted.study, []
+    for name, value in zip(study.estimated, np.ravel(fitted.values.get("mu", ())), strict=True):
+        label, scale = f"mu[{name}]", fitted.input_scale[study.varying.index(name)]
+        ends = zip(
+            ("lower", "upper"), estimation_range(study, label), study.range_of(label), strict=True
+        )
+        for side, end, without_bounds in ends:
+            if end != without_bounds and abs(value - end) < AT_A_BOUND * scale:
+                message = (
+                    f"The estimate lies at the {side} bound of {name}, and the likelihood may be "
+                    "higher beyond it; widen its bounds if the simulator can run there. Otherwise "
+                    "hold it with fixed=, or give it a prior."
+                )
+                problems.append(Problem(ConvergenceWarning, message, True))
+    return problems
 
 
 def draw_problems(effective: Floats, subjects: Sequence[Any]) -> list[Problem]:

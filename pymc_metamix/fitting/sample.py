@@ -1,8 +1,6 @@
 """From a PyMC model with slow simulators to its posterior."""
 
-import inspect
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
 import pymc as pm
@@ -11,13 +9,14 @@ from pymc_metamix.arguments import optional_count, whole_number
 from pymc_metamix.boxes.black_box import RunOptions
 from pymc_metamix.boxes.calls import find_calls
 from pymc_metamix.compat import with_groups
-from pymc_metamix.errors import InputError, ModelError
+from pymc_metamix.errors import ModelError
 from pymc_metamix.fitting.black_boxes.designs import Designs, seed_for
 from pymc_metamix.fitting.black_boxes.fresh_runs import Reserve
 from pymc_metamix.fitting.black_boxes.sampling import SamplingTarget
 from pymc_metamix.fitting.black_boxes.verdict import conclude
 from pymc_metamix.fitting.building_the_fit import warn
 from pymc_metamix.fitting.options import checked_model, checked_tolerance, initvals_by_name
+from pymc_metamix.fitting.passed_on import check_passed_on
 from pymc_metamix.posterior.record import GROUP
 from pymc_metamix.progress import Reporter
 from pymc_metamix.seeds import generator
@@ -25,18 +24,8 @@ from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.threads import one_blas_thread
 
-# What `pm.sample` passes on to a step method, besides the arguments that it names.
-STEP_OPTIONS = {
-    "target_accept",
-    "max_treedepth",
-    *(step.name for step in pm.step_methods.STEP_METHODS),
-}
 # A fence keeps the particles near the runs, so runs may follow them practically anywhere.
 WHEREVER = 1e3
-NOT_PASSED_ON = {
-    "step": "a step method is bound to the original model; tune NUTS with target_accept= or nuts=",
-    "trace": "the draws must be checked and may be drawn again; save the result instead",
-}
 
 
 def sample(
@@ -105,25 +94,3 @@ def sample(
     result = with_groups(target.verdict.draws.result, {GROUP: record.dataset()})
     warn(problems)
     return result
-
-
-def check_passed_on(model: pm.Model, kwargs: Mapping[str, Any]) -> None:
-    """`pm.sample` would refuse these only after the runs have been spent."""
-    known = {*inspect.signature(pm.sample).parameters, *STEP_OPTIONS} - {"kwargs"}
-    for name, value in kwargs.items():
-        if name in NOT_PASSED_ON and value is not None:
-            raise InputError(f"pmm.sample does not take {name}=: {NOT_PASSED_ON[name]}.")
-        if name not in known:
-            hint = " Give it to pmm.black_box, or in run_options=." * hasattr(RunOptions, name)
-            raise InputError(f"{name}= is no argument of pmm.sample or of pm.sample.{hint}")
-    if not kwargs.get("return_inferencedata", True):
-        raise InputError(
-            "pmm.sample keeps its emulators in the InferenceData, and returns no trace."
-        )
-    if unknown := sorted(set(kwargs.get("var_names") or ()) - set(model.named_vars)):
-        raise InputError(f"var_names has {unknown}, which the model does not.")
-    sampler = kwargs.get("nuts_sampler") or "pymc"
-    if sampler not in ("pymc", "nutpie", "numpyro", "blackjax") or not find_spec(sampler):
-        raise InputError(f"nuts_sampler={sampler!r} is not known, or is not installed.")
-    if sampler != "pymc" and model.discrete_value_vars:
-        raise InputError(f"nuts_sampler={sampler!r} cannot sample the model's discrete variables.")

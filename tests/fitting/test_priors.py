@@ -147,6 +147,7 @@ def test_a_shared_parameter_stays_within_its_range(by):
     with pytest.warns(pmm.MetamixWarning) as caught:
         fit = fitted(k={"bounds": (0.35, 1.0)}) if by == "bounds" else fitted(uniform)
     assert any("mu[k] is at the edge" in str(each.message) for each in caught)
+    assert fit.converged == (by == "prior")
     assert 0.35 <= np.exp(fit.estimates.loc["mu[k]", "estimate"]) < 0.351
     others = {label: value for label, value in START.items() if label != "mu[k]"}
     exact = maximise(lambda a, omega, sigma: loglik(a, np.log(0.35), omega, sigma), others)[0]

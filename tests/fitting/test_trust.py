@@ -207,15 +207,15 @@ def test_a_covariates_origin_and_unit_change_nothing(moved, origin, unit):
 
 
 @pytest.mark.parametrize("runs", [None, 30])
-def test_an_estimate_beyond_every_run_is_not_converged(runs):
+def test_an_estimate_at_its_bound_is_not_converged(runs):
     parameters = {
         "k": Parameter(0.5, bounds=(0.05, 2)),
         "level": Parameter(7, random=False, bounds=(2, 9)),
     }
     fit, text = said(**arguments(parameters=parameters, runs=runs))
-    assert np.exp(fit.estimates.loc["mu[level]", "estimate"]) > 9
+    assert np.exp(fit.estimates.loc["mu[level]", "estimate"]) == pytest.approx(9, abs=0.01)
     assert not fit.converged
-    assert re.search("upper bound of level.*no run supports that estimate; widen", text)
+    assert re.search("upper bound of level.*higher beyond it; widen", text)
 
 
 def test_a_start_at_which_the_curves_have_died_out_is_not_converged():

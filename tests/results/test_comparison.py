@@ -153,7 +153,7 @@ NOT_NESTED = {
         altered(g, errors={"": "combined"}),
     ),
     "more random effects": lambda s, g: (g, altered(s, more=2)),
-    "use_priors": lambda s, g: (altered(s, details={"use_priors": True}), g),
+    "with priors": lambda s, g: (altered(s, details={"use_priors": True}), g),
     "simulators differ": lambda s, g: (s, altered(g, simulator=lambda t, level, slope: level * t)),
     "hand-written": lambda s, g: (s, replace(g, _study=None)),
     "times, inputs or events": lambda s, g: (s, with_rows(g, time=DATA["t"].to_numpy() ** 3)),

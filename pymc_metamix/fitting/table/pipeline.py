@@ -10,7 +10,7 @@ from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.errors import InputError, SimulatorError, SimulatorWarning
 from pymc_metamix.fitting import design_problems
 from pymc_metamix.fitting.building_the_fit import build_fit
-from pymc_metamix.fitting.problems import Problem, estimation_problems, row_problems
+from pymc_metamix.fitting.problems import Problem, bound_problems, estimation_problems, row_problems
 from pymc_metamix.fitting.table import local_emulators
 from pymc_metamix.fitting.table.estimation import study_estimation
 from pymc_metamix.fitting.table.first_runs import refuse_other_scales, refuse_zeros
@@ -170,12 +170,13 @@ class Pipeline:
             checked_up_to=largest_checked_values(state) if state else None,
             store=self.store,
         )
-        problems += row_problems(fitted, source)
+        problems += bound_problems(fitted) + row_problems(fitted, source)
         table, told = study.with_fixed(fit.estimates), tuple(p.message for p in problems)
         details = replace(details_of(fit), problems=told, values=kept, observations=len(space.rows))
         return replace(
             fit,
             estimates=table,
+            converged=not any(problem.fatal for problem in problems),
             emulation_error=fit.emulation_error.reindex(table.index, fill_value=0.0),
             runs=state.made if state and state.settings.queued else self.store.count,
             model=build_model(space, source, values, input_scale),

@@ -18,8 +18,8 @@ from pymc_metamix.fitting.after_sampling import lies_outside
 from pymc_metamix.fitting.check_emulator import bounded, input_ranges, worst_of
 from pymc_metamix.fitting.design_problems import run_problems
 from pymc_metamix.fitting.options import checked_tolerance
+from pymc_metamix.fitting.passed_on import check_passed_on
 from pymc_metamix.fitting.problems import Problem
-from pymc_metamix.fitting.sample import check_passed_on
 from pymc_metamix.fitting.table import local_emulators
 from pymc_metamix.fitting.table.initial_state import Beginning
 from pymc_metamix.fitting.table.plan import Plan
