@@ -71,6 +71,18 @@ def test_three_samples_of_a_wave_leave_every_subject_many_peaks(seed, extra_time
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("max_runs", [28, 36])
+def test_the_stage_that_ends_a_budget_still_serves_a_time_warp(max_runs):
+    rng, t = np.random.default_rng(0), np.array([0.3, 3.0, 8.0])
+    y = rng.normal(wave(t, rng.lognormal(0.0, 0.5, (40, 1))), 0.4)
+    with pytest.warns(pmm.EmulatorWarning, match="max_runs"):
+        fit = fitted(wave, t, y, 1, max_runs=max_runs, batch=12, tolerance=1e-7)
+    last = [len(run.request.times) > len(t) for run in fit._study.runs[-6:]]
+    assert fit.runs <= max_runs
+    assert sum(last) >= 3
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_variance_that_fell_to_zero_on_the_first_emulator_comes_back(seed):
     """Near the start every curve has levelled off by the last time. Only noise could then explain

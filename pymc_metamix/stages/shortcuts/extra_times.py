@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
-from pymc_metamix.emulator.emulator_record import endings_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
 from pymc_metamix.simulation.runs import Request
 from pymc_metamix.stages.domain import Domain, Point, Span
 from pymc_metamix.stages.endings import likely_ends
@@ -121,7 +121,12 @@ class ExtraTimes(Shortcut):
         runs = _Runs(self, state)
         orders, span = runs.second_tries() + runs.checks_of_unsupported_runs(), runs.span_to_ask()
         # There must be a run to spare for a pair, and one for the check after an interruption.
-        if not wanted or not span or len(orders) + len(wanted) + 2 > state.spare:
+        room = state.spare - len(orders) - 2
+        if span and 0 < room < len(wanted) and _has_time_warp(state):
+            # It cannot learn from a plain run, so only the last few of the stage are left plain.
+            first = self.plan(wanted[:room], state)
+            return Plan(first.orders, first.deferred + wanted[room:])
+        if not wanted or not span or len(wanted) > room:
             return Plan(orders + runs.last_check() + wanted, [])
         missing = self.pairs_needed - runs.support(span, orders)
         if missing > 0:
@@ -293,6 +298,13 @@ class _Runs:
 def _is_of(own: Span, span: Span) -> bool:
     """Whether a run was widened over this span. Its inputs may have added times between others."""
     return own in (span, span | Span.BETWEEN)
+
+
+def _has_time_warp(state: State) -> bool:
+    groups = [
+        own for each in state.sets if each.emulator for own in blocks_of(each.emulator).values()
+    ]
+    return any(block.grid for blocks in groups for block in blocks)
 
 
 def _is_wild(row: Row, state: State) -> bool:
