@@ -30,6 +30,8 @@ class BlackBox(DifferentiableOp):
     (..., R, d_k), by central differences with `steps[wrt]`.
     """
 
+    is_noisy = True  # for `Density.calls_a_solver`
+
     def __init__(
         self,
         curves: Callable[[Floats], Floats],

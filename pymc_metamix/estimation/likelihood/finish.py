@@ -151,6 +151,9 @@ def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:
     plain = assess(surface, saem.steps, mixed)
     if surface.joint or not (hidden := plain.hidden).any():
         return surface, plain
+    # A ridge among shared parameters is so shallow that even a small part in it must be followed.
+    if (hidden & saem.shared).any() and saem.shared.sum() > 1:
+        hidden = hidden | saem.shared | (saem.roles.in_effects & ~saem.density.transformed)
     moving = replace(surface, transport=Transport(saem, surface.theta, mixture.peak, hidden))
     moved = assess(moving, saem.steps, mixed)
     left = moved.missing.diagonal()[hidden] / (plain.missing.diagonal()[hidden] + 1e-300)

@@ -17,7 +17,8 @@ from pymc_metamix.estimation.likelihood.mixture import log_sum_exp, normalised
 from pymc_metamix.estimation.likelihood.surface import TERMS, Surface
 
 # Of `Saem.steps`. Held predictions have no solver's noise, so a difference can be short;
-# but not along a transport, which leaves little of the curvature that the steps were made for.
+# but not in a variance along a transport, which leaves little of the curvature that the steps were
+# made for.
 DIFFERENCE = 0.2
 # Beyond this share of missing information, Monte Carlo error swamps what is left. Once slopes are
 # paid for, they serve the directions beyond the second share too.
@@ -93,7 +94,7 @@ def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Asses
     log_weights = surface.log_weights
     count = len(log_weights)
     moving = False if surface.transport is None else surface.transport.entries
-    h = np.where(moving, 1.0, DIFFERENCE) * steps
+    h = np.where(moving & surface.saem.density.transformed, 1.0, DIFFERENCE) * steps
     # Mixed derivatives are one-sided, and their errors cancel between replicates.
     moments = [
         _moments(surface, r, normalised(log_weights[r]), (-1) ** r * h, mixed) for r in range(count)

@@ -18,11 +18,14 @@ from pymc_metamix.estimation.likelihood.mixture import normalised
 from pymc_metamix.estimation.likelihood.surface import Surface
 
 # It may cost as much as predicting the whole sample so many times. So many draws, summed over the
-# subjects, are enough in any case, but each subject has at least the last number in a replicate.
-PASSES, ENOUGH, FEWEST = 16, 2**13, 2
-# A difference is this share of the entry's standard error if all others were known, which is far
-# above a solver's noise. On a logarithmic scale it is no longer than the second number.
-LENGTH, LONGEST = 0.5, 0.2
+# subjects, are enough in any case.
+PASSES, ENOUGH = 32, 2**13
+# A difference is a share of the entry's standard error if all others were known. Along a ridge its
+# error is the square of that share, so it is short, unless it must rise above a solver's noise.
+LENGTH, ABOVE_NOISE = 0.1, 0.5
+# It is no longer than this many times the entry's `Density.largest_steps`.
+LONGEST = 2.0
+LEAST_SPAN = 0.01  # of some draws in any direction, in their squared standard deviations
 
 
 def with_second_order(assessment: Assessment, surface: Surface, scale: Floats) -> Assessment:
@@ -32,24 +35,37 @@ def with_second_order(assessment: Assessment, surface: Surface, scale: Floats) -
     entries = np.flatnonzero(moves_curves & (scale > 0)).tolist()
     if not entries or surface.joint or not any(surface.held.values()):
         return assessment
-    passes = len(entries) * (len(entries) + 3) // 2
-    count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), FEWEST)
+    passes, fewest = len(entries) * (len(entries) + 1), 2 * (surface.psi.shape[3] + 1)
+    count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), fewest)
     weights = [normalised(each) for each in surface.log_weights]
     if count < size:
-        draws = surface.resample(replicates * count)[0]
-        surface = replace(surface, psi=draws.reshape(replicates, count, subjects, -1), held={})
-        weights = [np.full((count, subjects + 1), 1.0 / count)] * replicates
-    h = np.minimum(LENGTH * scale, np.where(saem.density.transformed, LONGEST, np.inf))
-    # Mixed derivatives are one-sided, and their errors cancel between replicates.
-    hessians = np.array(
-        [_hessian(surface, r, weight, entries, (-1) ** r * h) for r, weight in enumerate(weights)]
-    )
+        draws = surface.resample(replicates * count)[0].reshape(replicates, count, subjects, -1)
+        mean = np.einsum("mn,mna->na", surface.weights[:, :-1], np.concatenate(surface.psi))
+        surface = replace(surface, psi=draws, held={})
+        weights = [_balancing_weights(each, mean) for each in draws]
+    length = ABOVE_NOISE if saem.density.calls_a_solver else LENGTH
+    h = np.minimum(length * scale, LONGEST * saem.density.largest_steps)
+    hessians = np.array([_hessian(surface, r, w, entries, h) for r, w in enumerate(weights)])
     errors = (hessians - hessians.mean(axis=0)) / np.sqrt(replicates * (replicates - 1))
     return replace(
         assessment,
         information=assessment.information - hessians.mean(axis=0).sum(axis=0),
         information_errors=assessment.information_errors - errors,
     )
+
+
+def _balancing_weights(draws: Floats, mean: Floats) -> Floats:
+    """(M, units): nearly equal weights under which the draws (M, N, D) have the `mean` (N, D).
+
+    A residual is nearly linear in a subject's effects, so this takes away most of the noise.
+    """
+    lag = draws - draws.mean(axis=0)
+    size = np.sqrt((lag**2).mean(axis=0)) + 1e-300
+    lag, wanted = lag / size, (mean - draws.mean(axis=0)) / size
+    # Draws that repeat each other span too little, and are not forced to reach the mean.
+    gram = np.einsum("mna,mnb->nab", lag, lag) + LEAST_SPAN * np.eye(lag.shape[2])
+    change = np.einsum("mna,na->mn", lag, np.linalg.solve(gram, wanted[..., None])[..., 0])
+    return 1.0 / len(draws) + np.pad(change, ((0, 0), (0, 1)))
 
 
 def _hessian(surface: Surface, r: int, weight: Floats, entries: list[int], h: Floats) -> Floats:
@@ -61,11 +77,11 @@ def _hessian(surface: Surface, r: int, weight: Floats, entries: list[int], h: Fl
         return (np.where(np.isfinite(gaps), gaps, 0.0) * weight).sum(axis=0)
 
     moves = np.diag(h)
-    up = {k: gap(moves[k]) for k in entries}
-    hessian = np.zeros((len(up[entries[0]]), len(h), len(h)))
+    even = {k: gap(moves[k]) + gap(-moves[k]) for k in entries}
+    hessian = np.zeros((weight.shape[1], len(h), len(h)))
     for k in entries:
-        hessian[:, k, k] = (up[k] + gap(-moves[k])) / h[k] ** 2
+        hessian[:, k, k] = even[k] / h[k] ** 2
     for a, b in combinations(entries, 2):
-        both = gap(moves[a] + moves[b]) - up[a] - up[b]
-        hessian[:, a, b] = hessian[:, b, a] = both / (h[a] * h[b])
+        both = gap(moves[a] + moves[b]) + gap(-moves[a] - moves[b]) - even[a] - even[b]
+        hessian[:, a, b] = hessian[:, b, a] = both / (2.0 * h[a] * h[b])
     return hessian

@@ -118,6 +118,12 @@ class Density:
         # Without a limit, an entry that has almost no effect would take enormous steps.
         self.largest_steps = np.where(self.transformed, 0.1, np.inf)
 
+    @property
+    def calls_a_solver(self) -> bool:
+        """Whether a prediction comes from an Op that says it `is_noisy`, as a solver's steps are."""
+        variables = ancestors(self.graphs.groups["likelihood"])
+        return any(getattr(v.owner.op, "is_noisy", False) for v in variables if v.owner)
+
     def _find_transformed(self, theta: Floats) -> Flags:
         """The entries on a logarithmic or similar scale, whose far ends are a range's edges."""
         flags = np.zeros(len(theta), dtype=bool)
