@@ -82,6 +82,34 @@ def test_tumour_growth(load, tmp_path):
 
 
 @pytest.mark.slow
+def test_heat_sensors(load):
+    example = load("heat_sensors", "--quick")
+    fit = example["main"]()
+    assert fit.converged
+    assert fit.runs <= 80
+    truth = {f"mu[{name}]": np.log(value) for name, value in example["TYPICAL"].items()}
+    truth |= {f"omega[{name}]": value for name, value in example["OMEGA"].items()}
+    error = fit.estimates["estimate"] - pd.Series(truth | {"sigma": example["SIGMA"]})
+    assert (error.abs() < 3 * fit.estimates["se"]).all()
+
+
+@pytest.mark.slow
+def test_signalling(load):
+    example = load("signalling")
+    with pytest.warns(pmm.IdentifiabilityWarning, match=r"mu\[kinases\], mu\[k_phosphorylate\]:"):
+        without, informed = example["main"]()
+    assert without.converged
+    assert informed.converged
+    assert without.runs + informed.runs <= 250
+    truth = pd.Series({f"mu[{name}]": np.log(value) for name, value in example["TYPICAL"].items()})
+    table = informed.estimates.loc[truth.index]
+    assert ((table["estimate"] - truth).abs() < 3 * table["se"]).all()
+    # The data say nothing of the amount, so it keeps its prior and costs no likelihood.
+    assert table.loc["mu[kinases]", "se"] == pytest.approx(0.3, rel=0.05)
+    assert informed.loglik == pytest.approx(without.loglik, abs=0.2)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork", "ignore:overflow encountered in dot")
 def test_lynx_and_hare(load, tmp_path):
     """The moments are from importance sampling on the solver itself."""

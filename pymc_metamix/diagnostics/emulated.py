@@ -1,17 +1,15 @@
 """A cohort's curves from the fit's emulators, and how far each value can be trusted."""
 
-import json
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.spatial.distance import cdist
 
-from pymc_metamix.arrays import Flags, Floats
+from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.simulation.events import contents
+from pymc_metamix.simulation.events import digest
 from pymc_metamix.stages.endings import margin
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
@@ -35,21 +33,22 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     space, outputs = fitted.space, list(fitted.study.errors)
     labels = fitted.study.dataset.subjects
     # A local emulator serves its own subject and no other.
+    dataset = fitted.study.dataset
     by_setting = {
-        (s.is_local and (labels[s.subjects[0]],), _key(s.events, s.constants, s.asked, space)): g
+        (s.is_local and (labels[i],), _key(dataset.history[i], s.constants, s.asked, space)): g
         for g, s in enumerate(space.settings)
+        for i in s.subjects[np.unique(dataset.history[s.subjects], return_index=True)[1]]
     }
+    history = _among_the_studys(cohort)
     fitted_x = fitted.parameters()
     corners = [np.quantile(fitted_x[s.subjects], [0, 1], axis=0) for s in space.settings]
-    known, seen = space.known(cohort.attributes), space.known(fitted.study.dataset.attributes)
+    known, seen = space.known_for(cohort.attributes, history), space.known
     unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
     values, error_ratio = np.full((2, len(x), len(cohort.time)), np.nan)
     lasts = np.full(values.shape, np.inf)
     interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
     for i, rows in cohort.rows_of.items():
-        key = _key(
-            cohort.events_of(i), space.constants(cohort.attributes, i), cohort.time[rows], space
-        )
+        key = _key(history[i], space.constants(cohort.attributes, i), cohort.time[rows], space)
         g = by_setting.get(((cohort.attributes.index[i],), key), by_setting.get((False, key)))
         if g is None or not np.isfinite(known[i]).all():
             what = "it" if space.settings[0].is_local else "its inputs or events"
@@ -93,11 +92,21 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     return Emulated(values, error_ratio, interpolated, lasts < 0, gaps)
 
 
+def _among_the_studys(cohort: Cohort) -> Integers:
+    """(N,): which of the study's histories each subject has, or -1 for a new one."""
+    own = cohort.study.dataset.events
+    if cohort.events is own:
+        return cohort.history
+    position = {digest(events): h for h, events in enumerate(own or [None])}
+    found = [position.get(digest(events), -1) for events in cohort.events or [None]]
+    return np.array(found)[cohort.history]
+
+
 def _key(
-    events: pd.DataFrame | None, constants: dict[str, Any], times: Floats, space: InputSpace
+    history: Any, constants: dict[str, Any], times: Floats, space: InputSpace
 ) -> tuple[Any, ...]:
     grid = np.unique(times).tobytes() if space.by_times else None
-    return None if events is None else json.dumps(contents(events)), grid, *constants.items()
+    return int(history), grid, *constants.items()
 
 
 def _strays(emulator: Emulator, points: Floats, subjects: Floats) -> Flags:

@@ -56,7 +56,7 @@ def far_rows(fitted: FittedStudy, source: Bundle | ExactCurves) -> tuple[Integer
 
 def _emulated(fitted: FittedStudy, bundle: Bundle, x: Floats) -> tuple[Floats, Floats]:
     space = fitted.space
-    known = space.known(fitted.study.dataset.attributes)
+    known = space.known
     x = np.concatenate([x, np.broadcast_to(known, (len(x), *known.shape))], axis=-1)
     return bundle.bank.predict(x, space.rows["subject"].to_numpy(), bundle_columns(space, bundle))[
         :2

@@ -1,6 +1,7 @@
 """What an emulator holds, and how the other subpackages read the parts that users do not see."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -34,7 +35,8 @@ class EmulatorRecord:
     # For the outputs whose curves can stop early: the kriging of their `lifetime`.
     _endings: dict[str, Block] = field(default_factory=dict)
     # The values of its last few inputs in the fit that made it, if that fit held them constant and
-    # has them only for the sake of earlier runs. A caller may leave those inputs out.
+    # has them only for the sake of earlier runs or other subjects' doses. A caller may leave
+    # them out.
     _held: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
@@ -104,6 +106,19 @@ def end_time(times: Floats, life: Floats) -> Floats:
 
 def held_of(emulator: EmulatorRecord) -> tuple[float, ...]:
     return emulator._held
+
+
+def with_held(emulator: E, held: tuple[float, ...]) -> E:
+    """The same kriging, with other values for the last inputs where a caller leaves them out."""
+    return replace(emulator, _held=held)
+
+
+def distinct(emulators: Iterable[E]) -> list[E]:
+    """Without those that repeat an earlier one, whatever inputs they hold."""
+    found: dict[int, E] = {}
+    for each in emulators:
+        found.setdefault(id(each._blocks), each)
+    return list(found.values())
 
 
 def recipe_of(emulator: EmulatorRecord) -> Recipe:

@@ -95,10 +95,12 @@ def _undetermined(result: Result, hand_written: bool) -> list[Problem]:
         )
         problems.append(Problem(IdentifiabilityWarning, message, False))
     if len(lost := table.index[open_by.any(axis=1) & ~edge]):
+        remedy = "Hold one of them with fixed=, or give it a prior with priors=."
+        if hand_written:
+            remedy = "Fix a parameter, or remove it. Centre any covariate that lies far from zero."
         message = (
-            f"The data do not identify {', '.join(lost)}: the information matrix is singular "
-            "there, other values fit as well, and there is no standard error. Fix a parameter, or "
-            "remove it." + " Centre any covariate that lies far from zero." * hand_written
+            f"The data do not identify {', '.join(lost)}: the information matrix is singular or "
+            "nearly so there, other values fit as well, and there is no standard error. " + remedy
         )
         problems.append(Problem(IdentifiabilityWarning, message, False))
     return problems

@@ -119,6 +119,13 @@ class Block:
             return self.variance
         return self.grid.curves(x, slice(None), np.sqrt(self.variance))[0] ** 2
 
+    def own_process(self, x: Floats) -> Floats:
+        """That at its own runs, whose inputs are `x`. It is kept, as times can be many."""
+        if "_own_process" not in vars(self):
+            vars(self)["_own_process"] = self.process(x)
+        found: Floats = vars(self)["_own_process"]
+        return found
+
     def predict(self, x: Floats) -> tuple[Floats, Floats]:
         """The mean and variance, (m, T), on the output's own scale."""
         hyper, grid, u, n = self.hyper, self.grid, self.scaled(x), len(self.points)

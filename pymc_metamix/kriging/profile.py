@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.kernels import correlation, decay
 
-# In standard deviations of the design. The upper end lets an input drop out of the kernel.
-LOG_LENGTH_RANGE = (np.log(0.03), np.log(300.0))
+# In standard deviations of the design. The upper end lets an input drop out of the kernel,
+# even one that the runs hardly vary.
+LOG_LENGTH_RANGE = (np.log(0.03), np.log(1500.0))
 LARGEST_NUGGET = 0.1
 # The prior standard deviation of a shear, which is the tangent of the angle by which an axis turns.
 SHEAR_PRIOR = 1.5

@@ -14,7 +14,7 @@ def input_draws(fit: Fit) -> Floats:
     """(about POINTS, d). A hand-written model that was not kept has none."""
     count = -(-POINTS // details_of(fit).subjects)
     if (fitted := study_of(fit)) is not None:
-        known = fitted.space.known(fitted.study.dataset.attributes)
+        known = fitted.space.known
         some = fitted.parameters(slice(None, None, max(1, len(fitted.psi) // count)))
         return np.vstack([np.hstack([x, known]) for x in some])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import values_of
+from pymc_metamix.emulator.emulator_record import distinct, values_of
 from pymc_metamix.errors import InputError
 from pymc_metamix.plots import panels as look
 from pymc_metamix.results.result import Fit
@@ -24,7 +24,7 @@ def emulators_of(source: Any, plot: str) -> list[Emulator]:
             "or has none. Fit with meta_model='intermediate' to get one"
         )
     several = isinstance(source.emulator, dict)
-    emulators = list(dict.fromkeys(source.emulator.values())) if several else [source.emulator]
+    emulators = distinct(source.emulator.values()) if several else [source.emulator]
     if len({(emulator.inputs, emulator.outputs) for emulator in emulators}) > 1:
         raise InputError(
             f"This fit's emulators differ in their inputs or outputs; pass one, as in "

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pymc_metamix.compat import datasets, mixing
+from pymc_metamix.emulator.emulator_record import distinct
 from pymc_metamix.storage.fit_record import FitRecord, details_of, study_of
 from pymc_metamix.study.specification import Study
 
@@ -55,9 +56,7 @@ def _header(fit: FitRecord) -> list[str]:
             )
     if fit.emulator is not None:
         emulators = (
-            list(dict.fromkeys(fit.emulator.values()))
-            if isinstance(fit.emulator, dict)
-            else [fit.emulator]
+            distinct(fit.emulator.values()) if isinstance(fit.emulator, dict) else [fit.emulator]
         )
         held, failed = (sum(len(getattr(e, name)) for e in emulators) for name in ("x", "failed"))
         stages = 1 + max(int(e.stage.max()) for e in emulators)

@@ -1,5 +1,7 @@
 """Tables of events as plain data, for digests and for the cache."""
 
+import hashlib
+import json
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,13 @@ def contents(events: pd.DataFrame) -> list[Any]:
         [role, plain(name), [plain(cell) for cell in column]]
         for role, name, column in _columns(events)
     ]
+
+
+def digest(events: pd.DataFrame | None) -> str:
+    """The same for all copies of a table, such as the one that a run from a cache has."""
+    return (
+        "" if events is None else hashlib.sha256(json.dumps(contents(events)).encode()).hexdigest()
+    )
 
 
 def encode(events: pd.DataFrame) -> list[dict[str, Any]]:

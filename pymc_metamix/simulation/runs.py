@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_metamix.simulation.events import contents, own_copy, plain
+from pymc_metamix.simulation.events import contents, digest, own_copy, plain
 
 SINGLE = ""
 """The output name of a simulator that returns one array rather than a dict."""
@@ -31,9 +31,14 @@ class Request:
     def setting(self) -> str:
         """A digest of the times, the events and the inputs' names."""
         events = None if self.events is None else contents(self.events)
-        digest = hashlib.sha256(json.dumps([sorted(self.inputs), events]).encode())
-        digest.update(np.ascontiguousarray(self.times, dtype="<f8").data)
-        return digest.hexdigest()
+        hashed = hashlib.sha256(json.dumps([sorted(self.inputs), events]).encode())
+        hashed.update(np.ascontiguousarray(self.times, dtype="<f8").data)
+        return hashed.hexdigest()
+
+    @cached_property
+    def history(self) -> str:
+        """The `digest` of its events."""
+        return digest(self.events)
 
     @cached_property
     def key(self) -> str:

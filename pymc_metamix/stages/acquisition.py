@@ -20,6 +20,9 @@ from pymc_metamix.stages.training_set import TrainingSet
 # run just outside turns extrapolation into interpolation.
 OUTWARD = 1.3
 CANDIDATES = 240
+# Where the likelihood has ridges they are also the draws moved along one, by so many of the steps
+# that its slope is measured with. The lengths differ, so that the runs show its bend too.
+TILTED = (1.0, -2.0)
 # Of several emulators, one gets no more runs once its error's variance, in that of the noise and
 # summed over a subject's rows, is expected to be under this and under this share of the mean. The
 # default tolerance is met at about the first; the second keeps a tighter one going.
@@ -40,10 +43,14 @@ class _Choice:
         noise_sd: NoiseSd | None,
         due: Floats,
     ) -> None:
-        points = draws.points[:: -(-2 * len(draws.points) // CANDIDATES)]
+        stride = -(-2 * len(draws.points) // CANDIDATES)
+        points = draws.points[::stride]
         beyond = np.vstack([frontier(runs, draws, input_scale), due])
         outer = draws.centre + OUTWARD * (points - draws.centre)
         candidates = np.vstack([beyond, points, np.where(draws.adjustable, outer, points)])
+        if draws.tilts is not None:
+            tilted = (points + length * draws.tilts.steps[::stride] for length in TILTED)
+            candidates = np.vstack([candidates, *tilted])
         candidates = np.where(draws.adjustable, np.clip(candidates, *region.T), candidates)
         candidates, first = np.unique(
             np.clip(candidates, *runs.domain.limits.T), axis=0, return_index=True
@@ -60,14 +67,16 @@ class _Choice:
         self.picked: list[int] = []
         self._parts, self.subjects, self.cost = [], len(draws.members), 0.0
         self._reaches: list[Reach] = []
+        probes = draws.probes
         for block, costs in _costs(runs, draws, noise_sd).items():
             variance = costs * block.remaining(draws.points)
-            self.cost += float(variance.sum())
+            self.cost += float(costs[probes.point] @ probes.variance(block))
             if block.grid is not None and not endings_of(runs.trained):
                 self._reaches.append(
                     Reach(runs.trained, runs.ends, block, draws, variance, self.candidates)
                 )
-            across = block.remaining_between(draws.points, self.candidates)
+            across = probes(block.remaining_between(probes.x, self.candidates))
+            costs = costs[probes.point]
             among = block.remaining_between(self.candidates, self.candidates)
             among.flat[:: len(among) + 1] = np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
             self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.scales import from_scale, scaled_name, to_scale
-from pymc_metamix.simulation.events import plain
+from pymc_metamix.simulation.events import digest, plain
 from pymc_metamix.simulation.runs import Request
 
 # The values of the inputs that an emulator varies, on their natural scales and in its order.
@@ -42,6 +43,9 @@ class Domain:
     events: pd.DataFrame | None = None
     # For inputs that are data, such as a dose: the only values that the simulator is given.
     levels: Mapping[str, Floats] = field(default_factory=dict)
+    # Some of those are no arguments, but tell histories apart. These take the place of `events`.
+    history_inputs: tuple[str, ...] = ()
+    histories: Mapping[Point, pd.DataFrame] = field(default_factory=dict)  # by those inputs' values
     held: tuple[float, ...] = ()  # as `Emulator._held`
     ceilings: Mapping[str, float] = field(default_factory=dict)  # beyond which a curve has blown up
     minor: bool = False  # it is one of many that each serve few subjects
@@ -69,24 +73,46 @@ class Domain:
         for a, name in enumerate(self.scales):
             if (levels := self.levels.get(name)) is not None:
                 natural[:, a] = levels[np.abs(levels - natural[:, a, None]).argmin(axis=1)]
+        if self.history_inputs:
+            at = [list(self.scales).index(name) for name in self.history_inputs]
+            known = np.array(list(self.histories))
+            natural[:, at] = known[cdist(natural[:, at], known).argmin(axis=1)]
         return list(map(tuple, natural.tolist()))
 
+    @property
+    def arguments(self) -> list[str]:
+        """The names of the inputs that the simulator is given."""
+        varied = [name for name in self.scales if name not in self.history_inputs]
+        return [*varied, *self.constants]
+
+    @cached_property
+    def by_history(self) -> dict[str, Point]:
+        """The values of its `history_inputs`, by the `digest` of each history that it serves."""
+        histories = self.histories or {(): self.events}
+        return {digest(events): numbers for numbers, events in histories.items()}
+
     def point_of(self, request: Request) -> Point:
-        return tuple(float(request.inputs[name]) for name in self.scales)
+        """For a history that is not its own, the `history_inputs` are NaN."""
+        numbers = dict(
+            zip(self.history_inputs, self.by_history.get(request.history, ()), strict=False)
+        )
+        inputs = dict.fromkeys(self.history_inputs, np.nan) | numbers | dict(request.inputs)
+        return tuple(float(inputs[name]) for name in self.scales)
 
     def request(self, point: Point) -> Request:
         inputs = dict(zip(self.scales, point, strict=True))
-        return Request(self.asked, inputs | dict(self.constants), self.events)
+        numbers = tuple(inputs.pop(name) for name in self.history_inputs)
+        events = self.histories[numbers] if numbers else self.events
+        return Request(self.asked, inputs | dict(self.constants), events)
 
     def is_asked_by(self, request: Request) -> bool:
         """Whether a request is one of this domain's, at exactly its times."""
-        return request.setting == self._setting and all(
-            plain(request.inputs[name]) == plain(value) for name, value in self.constants.items()
+        return (
+            request.history in self.by_history
+            and np.array_equal(request.times, self.asked)
+            and request.inputs.keys() == {*self.arguments}
+            and all(plain(request.inputs[n]) == plain(value) for n, value in self.constants.items())
         )
-
-    @cached_property
-    def _setting(self) -> str:
-        return self.request((1.0,) * len(self.scales)).setting
 
     def span_of(self, request: Request) -> Span:
         """Of a request that has all the times `asked`. It is false if there are no others."""

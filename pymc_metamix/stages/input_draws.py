@@ -12,6 +12,7 @@ from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of, held_of, values_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.learning.training_set import assumed_noise
+from pymc_metamix.kriging.probes import Probes, Tilts
 from pymc_metamix.kriging.transforms import from_latent, squared_stretch
 from pymc_metamix.stages.sites import Use
 
@@ -44,6 +45,12 @@ class InputDraws:
     owner: Integers  # (G,): whose they are
     held: int = 0  # the model holds so many of the last inputs constant
     leads: Floats | None = None  # (m, d): other places, where a subject may have a peak
+    tilts: Tilts | None = None  # at the points, if the likelihood has ridges
+
+    @property
+    def probes(self) -> Probes:
+        """What the estimates take from the emulator at the points."""
+        return Probes.of(self.points, self.tilts)
 
     @property
     def adjustable(self) -> Flags:
@@ -138,9 +145,17 @@ class OutputSpread:
 
 
 def gather(
-    bundle: Bundle, uses: Sequence[Use], weight: Floats | None, rng: np.random.Generator
+    bundle: Bundle,
+    uses: Sequence[Use],
+    weight: Floats | None,
+    rng: np.random.Generator,
+    ridges: Floats | None = None,
 ) -> list[InputDraws | None]:
-    """The draws of each emulator that is consulted. `weight` (M, P) goes with the first use."""
+    """The draws of each emulator that is consulted. `weight` (M, P) goes with the first use.
+
+    With the standard errors of K `ridges`, the last K draws are the first one moved by a step along
+    each, and those errors are in such steps.
+    """
     uses = [use for use in uses if (use.column < bundle.first_ending).all()]
     count = max(len(use.x) for use in uses)
     sets = [np.broadcast_to(use.x, (count, *use.x.shape[1:])) for use in uses]
@@ -151,9 +166,11 @@ def gather(
         zip(distinct, np.cumsum([0, *(sets[j].shape[1] for j in distinct)]), strict=False)
     )
     x = np.concatenate([sets[j] for j in distinct], axis=1)
+    count -= 0 if ridges is None or count == 1 else len(ridges)
+    x, steps = x[:count], x[count:] - x[:1]
     weights = np.full(x.shape[:2], 1.0 / count)
     for j in distinct:
-        if weight is not None and weight.shape == sets[j].shape[:2]:
+        if weight is not None and weight.shape == (count, sets[j].shape[1]):
             weights[:, starts[j] : starts[j] + weight.shape[1]] = weight
     point = np.concatenate([use.point + starts[j] for use, j in zip(uses, twin, strict=True)])
     column = np.concatenate([use.column for use in uses])
@@ -177,17 +194,13 @@ def gather(
             ordered = np.append(time[mine][np.lexsort((time[mine], who[mine]))], 0)
             columns[output] = ordered[(np.cumsum(size) - size)[:, None] + spaced]
         draws, own = x[:, members], weights[:, members] + 1e-12
-        all_draws.append(
-            InputDraws(
-                draws,
-                own,
-                members,
-                rows,
-                columns,
-                *_pick(emulator, draws, own, rng),
-                len(held_of(emulator)),
-            )
+        points, mass, owner = _pick(emulator, draws, own, rng)
+        found = InputDraws(
+            draws, own, members, rows, columns, points, mass, owner, len(held_of(emulator))
         )
+        if ridges is not None and len(steps):
+            found = replace(found, tilts=Tilts.drawn(steps[:, members[owner]], ridges, rng))
+        all_draws.append(found)
     return all_draws
 
 

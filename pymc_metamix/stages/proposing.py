@@ -121,7 +121,9 @@ def _batch_size(state: State) -> int:
     is_scouting = state.assessment.is_scouting
     if (excess < settings.nearly_done or inherited) and not is_scouting:
         least = max(FEWEST_TESTS, least // 2)
-    if np.isinf(excess) or (is_scouting and excess <= 1):
+    if is_scouting and excess <= 1:
+        return least if len(state.groups) == 1 else settings.least_batch
+    if np.isinf(excess):
         return least
     # An error that has just risen mostly comes from a few runs that surprised the emulator. It has
     # learnt from those by now, so the error before says more about how many it lacks.

@@ -168,6 +168,7 @@ class State:
     final_estimates: int = 0
     local: tuple[int, ...] = ()  # the subjects that have an emulator of their own
     by_times: bool = False  # each grid of times has an emulator
+    by_numbers: bool = False  # histories share emulators that take their numbers as inputs
     exhausted: bool = False  # there is nowhere left to run
     # A refutation that came too late: the budget could not replace the rows that it rejects.
     misled_by: str | None = None
@@ -177,6 +178,11 @@ class State:
     @property
     def finished(self) -> bool:
         return self.phase in (Phase.DONE, Phase.SPENT)
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        """It changes when the design turns to other emulators."""
+        return self.local, self.by_times, self.by_numbers
 
     @property
     def is_ready_for_target(self) -> bool:

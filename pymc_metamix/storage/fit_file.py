@@ -19,6 +19,7 @@ from pymc_metamix.storage.held_estimates import with_estimates
 from pymc_metamix.storage.run_content import from_batches, runs_content, runs_from
 from pymc_metamix.storage.study_content import study_content, study_from
 from pymc_metamix.study.fitted_study import FittedStudy, local_subjects
+from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 
 VERSION = 4
@@ -36,8 +37,10 @@ def load_fit(kind: type[F], path: str | PathLike[str]) -> F:
 
 def _fit_content(fit: FitRecord) -> dict[str, Any]:
     details, fitted, groups = fit._details, fit._study, datasets(fit.idata)
-    by_key = isinstance(fit.emulator, dict)
-    shown = [*fit.emulator.values()] if by_key else [] if fit.emulator is None else [fit.emulator]
+    # Those that several histories share follow from the study's own.
+    given: Any = None if fitted and fitted.histories else fit.emulator
+    by_key = isinstance(given, dict)
+    shown = [*given.values()] if by_key else [] if given is None else [given]
     emulators = dict.fromkeys([*(fitted.emulators if fitted else ()), *shown])
     position = {emulator: i for i, emulator in enumerate(emulators)}
     return {
@@ -63,7 +66,7 @@ def _fit_content(fit: FitRecord) -> dict[str, Any]:
         "idata": idata.groups_content(groups),
         "emulators": [emulator_content(emulator) for emulator in emulators],
         "emulator": {
-            "keys": labels.label_content(list(fit.emulator)) if by_key else None,
+            "keys": labels.label_content(list(given)) if by_key else None,
             "positions": [position[emulator] for emulator in shown],
         },
         "study": fitted and _fitted_content(fitted, groups),
@@ -76,6 +79,7 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
     keys = labels.label_from(content["emulator"]["keys"])
     shown = [emulators[position] for position in content["emulator"]["positions"]]
     fitted = content["study"] and _fitted_from(content["study"], groups, emulators)
+    given = next(iter(shown), None) if keys is None else dict(zip(keys, shown, strict=True))
     bounds = content["emulation_error"]
     return kind(
         estimates=_frame_from(content["estimates"]),
@@ -87,7 +91,7 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
         ),
         idata=with_estimates(inference_data(groups), dict(content["values"])),
         model=fitted and model_of(fitted),
-        emulator=next(iter(shown), None) if keys is None else dict(zip(keys, shown, strict=True)),
+        emulator=fitted.shown_emulators if fitted and fitted.histories else given,
         _details=Details(
             subjects=content["subjects"],
             observations=content["observations"],
@@ -117,6 +121,7 @@ def _fitted_content(fitted: FittedStudy, groups: idata.Groups) -> dict[str, Any]
         "emulator_of": fitted.space.setting_of if fitted.emulators else None,
         "local": list(fitted.space.local),
         "by_times": fitted.by_times,
+        "histories": fitted.histories and vars(fitted.histories),
         "checked_up_to": fitted.checked_up_to and list(fitted.checked_up_to.items()),
         "held_inputs": [each._asdict() for each in fitted.held_inputs],
         "runs": runs_content(fitted.runs, fitted.stages, fitted.emulators, fitted.study.dataset),
@@ -130,12 +135,14 @@ def _fitted_from(
     if "batches" in content:  # Format 1.
         content = content | {"runs": from_batches(content["batches"]), "local": False}
     local, by_times = local_subjects(study, content["local"]), content.get("by_times") is True
+    if (histories := content.get("histories")) is not None:
+        histories = HistoryInputs(**histories | {"names": tuple(histories["names"])})
     runs, stages = runs_from(content["runs"], emulators, study.dataset)
     if (emulator_of := content["emulator_of"]) is not None:
         # Through the subjects, so that a file does not depend on how settings are numbered.
         own = [
             emulators[emulator_of[s.subjects[0]]]
-            for s in InputSpace(study, local, (), by_times).settings
+            for s in InputSpace(study, local, (), by_times, histories).settings
         ]
         if len(own) != len(emulators):
             raise ValueError("its emulators do not fit its subjects")
@@ -143,6 +150,7 @@ def _fitted_from(
         study=study,
         local=local,
         by_times=by_times,
+        histories=histories,
         checked_up_to=dict(content.get("checked_up_to") or ()) or None,
         held_inputs=tuple(HeldInput(**each) for each in content.get("held_inputs", ())),
         values=dict(content["values"]),

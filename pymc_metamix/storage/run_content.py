@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import values_of
-from pymc_metamix.simulation.events import single_event
+from pymc_metamix.simulation.events import digest, single_event
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.storage import labels
 from pymc_metamix.tables.dataset import Dataset
@@ -43,19 +43,19 @@ def runs_content(
         for row, curve in enumerate(curves)
     }
     histories = {
-        _events_key(events): {"history": position}
+        digest(events): {"history": position}
         for position, events in enumerate(dataset.events or ())
     }
 
     def history(events: pd.DataFrame | None) -> dict[str, Any]:
         if events is None:
             return {"history": None}
-        if (key := _events_key(events)) not in histories:
+        if (key := digest(events)) not in histories:
             histories[key] = next(
                 {"history": position, "event": row}
                 for position, whole in enumerate(dataset.events or ())
                 for row in range(len(whole))
-                if _events_key(single_event(whole, row)) == key
+                if digest(single_event(whole, row)) == key
             )
         return histories[key]
 
@@ -124,8 +124,3 @@ def from_batches(batches: list[dict[str, Any]]) -> dict[str, Any]:
             ]
             entries.append(entry | shared | {"outputs": outputs})
     return {"times": times.array, "curves": curves.array, "runs": entries}
-
-
-def _events_key(events: Any) -> str:
-    """A run from a cache has its own copy of the events, which only their digest identifies."""
-    return Request(np.empty(0), {}, events).setting

@@ -10,10 +10,12 @@ import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import with_held
 from pymc_metamix.former_names import formerly
 from pymc_metamix.scales import from_scale
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.simulation.store import RunStore
+from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 from pymc_metamix.study.pymc_model import effect_names, with_effects
 from pymc_metamix.study.specification import Study, Values
@@ -42,6 +44,7 @@ class FittedStudy:
     by_times: bool = False  # likewise
     # By output, if the emulators rest on doses that scale: the largest value that a check had.
     checked_up_to: Mapping[str, float] | None = None
+    histories: HistoryInputs | None = None  # as in `InputSpace`
     store: RunStore | None = None  # of the `simulator`, which goes on serving predictions
 
     def parameters(self, draws: Any = None) -> Floats:
@@ -71,7 +74,23 @@ class FittedStudy:
     @cached_property
     def space(self) -> InputSpace:
         local = local_subjects(self.study, self.local)
-        return InputSpace(self.study, local, self.held_inputs, self.by_times)
+        return InputSpace(self.study, local, self.held_inputs, self.by_times, self.histories)
+
+    @property
+    def shown_emulators(self) -> Emulator | dict[Any, Emulator] | None:
+        """`Fit.emulator`. One that several histories share is given to each subject with that
+        subject's numbers filled in, so that it takes the same inputs as one of its own would."""
+        dataset, space = self.study.dataset, self.space
+        if len(self.emulators) <= 1 and not self.histories:
+            return next(iter(self.emulators), None)
+        shown, views = {}, dict[tuple[int, int], Emulator]()
+        for i, (g, h) in enumerate(zip(space.setting_of, dataset.history, strict=True)):
+            if (g, h) not in views:
+                held = tuple(space.known[i, len(space.columns) :].tolist())
+                own = self.emulators[g]
+                views[g, h] = with_held(own, held) if self.histories else own
+            shown[dataset.subjects[i]] = views[g, h]
+        return shown
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"simulator": None, "store": None}

@@ -1,7 +1,8 @@
 """From a study's subjects to calls of the simulator.
 
 A setting is all that a run takes besides the emulator's inputs: times, events and categories.
-Subjects that share one share an emulator, but for those that have a local one.
+Subjects that share one share an emulator, but for those that have a local one. With
+`HistoryInputs`, a whole family of histories counts as one.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import pandas as pd
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.scales import from_scale, scaled_name, to_scale
+from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.specification import Study, is_categorical
 
 
@@ -21,7 +23,7 @@ class Setting:
     subjects: Integers
     times: Floats  # of the emulator
     asked: Floats  # of a run. They are the same in a local emulator's as in a shared one's.
-    events: pd.DataFrame | None
+    events: pd.DataFrame | None  # of its first subject
     constants: dict[str, Any]  # held parameters, categories, and inputs that no subject varies
     is_local: bool = False  # its emulator knows only one subject's conditional distribution
 
@@ -41,13 +43,14 @@ class HeldInput(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InputSpace:
-    """The emulator's inputs: the varying parameters on their scales, the numeric columns, and
-    then the `held_inputs`."""
+    """The emulator's inputs: the varying parameters on their scales, the numeric columns, the
+    numbers of the `histories`, and then the `held_inputs`."""
 
     study: Study
     local: tuple[int, ...] = ()  # the subjects that have an emulator of their own
     held_inputs: tuple[HeldInput, ...] = ()
     by_times: bool = False  # whether only subjects with the same times share an emulator
+    histories: HistoryInputs | None = None
 
     @cached_property
     def categories(self) -> list[str]:
@@ -67,6 +70,7 @@ class InputSpace:
         return (
             {name: self.study.parameters[name].scale for name in self.study.varying}
             | {name: "log" if (table[name] > 0).all() else "identity" for name in self.columns}
+            | dict.fromkeys(self.histories.names if self.histories else (), "identity")
             | {each.name: each.scale for each in self.held_inputs}
         )
 
@@ -81,11 +85,17 @@ class InputSpace:
         ends = [self.study.parameters[name]._limits for name in self.study.varying]
         return np.array(ends + [(-np.inf, np.inf)] * (len(self.scales) - len(ends)))
 
-    def known(self, attributes: pd.DataFrame) -> Floats:
-        """(subjects, k): the last inputs, which the table gives or the model holds."""
+    @cached_property
+    def known(self) -> Floats:
+        """(subjects, k): the last inputs, which the tables give or the model holds."""
+        return self.known_for(self.study.dataset.attributes, self.study.dataset.history)
+
+    def known_for(self, attributes: pd.DataFrame, history: Integers) -> Floats:
+        """The same for other subjects, each of whom has one of the study's histories."""
         columns = [
             to_scale(self.scales[name], attributes[name].to_numpy()) for name in self.columns
         ]
+        columns += list(self.histories.numbers[history].T) if self.histories else []
         columns += [np.full(len(attributes), each.scaled) for each in self.held_inputs]
         return np.reshape(columns, (len(columns), len(attributes))).T
 
@@ -123,7 +133,8 @@ class InputSpace:
         codes = [table[n].cat.codes for n in self.categories]
         if self.by_times:
             codes.append(pd.factorize(pd.Series([t.tobytes() for t in self.own_times]))[0])
-        return pd.MultiIndex.from_arrays([dataset.history, *codes]).factorize()[0]
+        family = self.histories.family[dataset.history] if self.histories else dataset.history
+        return pd.MultiIndex.from_arrays([family, *codes]).factorize()[0]
 
     @property
     def is_shared(self) -> bool:

@@ -67,8 +67,8 @@ def observe(
         )
         curves = BlackBox(source, subject, steps)(*groups)
     else:
-        if space.columns or space.held_inputs:
-            groups = [*groups, pt.as_tensor(space.known(study.dataset.attributes))]
+        if space.known.size:
+            groups = [*groups, pt.as_tensor(space.known)]
         x = pt.concatenate(groups, axis=1) if len(groups) > 1 else groups[0]
         columns = bundle_columns(space, source)
         if not estimating:

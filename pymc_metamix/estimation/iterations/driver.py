@@ -97,6 +97,8 @@ class Saem:
         # Where the logp is itself uncertain: from peaks (C, N, D) and their log masses (C, N), to
         # how much of those is not to be believed.
         self.mode_penalty: Callable[[Floats, Floats], Floats] | None = None
+        # The deviations of normal priors that keep a run, or a Newton step, near where it begins.
+        self.tether = np.full(len(self.theta), np.inf)
         self.leads: list[Floats] = []  # (N, D) each: where else subjects may have a peak
         self.has_many_peaks = False  # as the last thorough search for the subjects' peaks found
 
@@ -159,6 +161,7 @@ class Saem:
     def run(self, schedule: Schedule, stop: Callable[[Floats], bool] | None = None) -> bool:
         """Iterate. False if `stop`, shown the chains now and then, ended it early."""
         total = schedule.total and len(self.trajectory.theta) + schedule.total
+        self.maximisation.tether(self.theta, self.tether)
         if self.ties.hold:
             together, apart, schedule = schedule.for_ties()
             self.maximisation.restrain(self.ties.sets, self.ties.idle)

@@ -44,6 +44,11 @@ class Maximisation:
         are not restrained; False if nothing is."""
         return self._newton is not None and self._newton.restrain(ties, held)
 
+    def tether(self, centre: Floats, lengths: Floats) -> None:
+        """From now on theta is drawn to `centre`, as by normal priors with these deviations."""
+        if self._newton is not None:
+            self._newton.tether(centre, lengths)
+
     def heat(self, psi: Floats, theta: Floats) -> Floats:
         """Widen a population too narrow for the data to see, which EM would take long to do."""
         return theta if self._population is None else self._population.widened(psi[:4], theta)
@@ -92,7 +97,16 @@ class GradientStep:
         self._density, self._entries, self._steps = density, entries, steps
         self._transformed = density.transformed[entries]
         self._inverse = np.zeros((len(entries), len(entries)))
+        self._centre: Floats = np.zeros(len(entries))
+        self._pull: Floats = np.zeros(len(entries))
+        self._calls = self._due = 0
         self.restrain((), ())
+
+    def tether(self, centre: Floats, lengths: Floats) -> None:
+        pull = lengths[self._entries] ** -2.0
+        if (pull != self._pull).any():
+            self._due = self._calls
+        self._centre, self._pull = centre[self._entries], pull
 
     def restrain(self, ties: Sequence[Integers], held: Sequence[int]) -> bool:
         leader = self._entries.copy()
@@ -108,15 +122,16 @@ class GradientStep:
             self._refresh(psi[: max(1, 48 // psi.shape[1])], theta)
             self._due = self._calls + min(1 + self._calls // 3, 12)
         self._calls += 1
-        before = self._density.joint(psi, theta).mean()
-        step = gamma * self._inverse @ self._density.gradient(psi, theta, entries, self._steps)
+        before = self._height(psi, theta)
+        gradient = self._density.gradient(psi, theta, entries, self._steps)
+        step = gamma * self._inverse @ (gradient - self._pull * (theta[entries] - self._centre))
         # Near zero a logarithm's information vanishes, and noise alone would throw it further.
         step = np.where(self._transformed, np.clip(step, -0.2, 0.5), step)
         step /= max(1.0, (np.abs(step) / self._density.largest_steps[entries]).max() / 10.0)
         for attempt in range(8):
             moved = theta.copy()
             moved[entries] += step
-            if self._density.joint(psi, moved).mean() >= before:
+            if self._height(psi, moved) >= before:
                 if attempt:
                     self._due = self._calls
                 if least_ratio:
@@ -125,6 +140,10 @@ class GradientStep:
                 return moved
             step /= 3.0
         return theta
+
+    def _height(self, psi: Floats, theta: Floats) -> float:
+        strain = self._pull @ (theta[self._entries] - self._centre) ** 2
+        return float(self._density.joint(psi, theta).mean() - 0.5 * strain)
 
     def _refresh(self, psi: Floats, theta: Floats) -> None:
         entries, density = self._entries, self._density
@@ -138,4 +157,5 @@ class GradientStep:
         values, vectors = np.linalg.eigh(0.5 * (information + information.T))
         # Far from the maximum the curvature can be wrong in sign, and along a ridge it is nil.
         values = np.maximum(np.abs(values), 3e-3 * CURVATURE)
-        self._inverse = ways.T @ (vectors / values) @ vectors.T @ ways
+        information = (vectors * values) @ vectors.T + (ways * self._pull) @ ways.T
+        self._inverse = ways.T @ np.linalg.solve(information, ways)

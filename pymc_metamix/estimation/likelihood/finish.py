@@ -21,7 +21,7 @@ from pymc_metamix.estimation.likelihood.effort import (
     THOROUGH,
     Effort,
 )
-from pymc_metamix.estimation.likelihood.louis import Assessment, Mixed, assess, loglik
+from pymc_metamix.estimation.likelihood.louis import MANY_ENTRIES, Assessment, Mixed, assess, loglik
 from pymc_metamix.estimation.likelihood.mixture import Mixture, effective_share, is_poor
 from pymc_metamix.estimation.likelihood.newton import best_step
 from pymc_metamix.estimation.likelihood.peaks import find_peaks, follow_ridges
@@ -70,6 +70,8 @@ def finish(
     density = saem.density
     limit = np.where(density.transformed, LARGEST_TRANSFORMED_SE, np.inf)
     limit = limit if largest_se is None else np.minimum(limit, largest_se)
+    # Only a caller that gives limits knows that the shared entries' scales mean what they say.
+    limited = saem.shared & ~saem.roles.in_prior & (largest_se is not None)
     thorough = effort is THOROUGH
     joint = thorough and dependent.dependence_matters(saem)
     effort = JOINT if joint else effort
@@ -77,6 +79,7 @@ def finish(
     kept: Surface | None = None
     followed = joint or not thorough  # The ridges have been followed, or need not be.
     redraws = 0 if followed else REDRAWS
+    hidden = np.zeros(len(limit), bool)
     saem.rescale()
     while True:
         tick("Likelihood", f"information, from {2 * size} draws")
@@ -86,14 +89,15 @@ def finish(
             if joint
             else kept or Surface.drawn(saem, mixture, 2, size)
         )
-        surface, assessment = _assessed(surface, mixture)
+        surface, assessment = _assessed(surface, mixture, hidden)
         hidden = (
             np.zeros(len(limit), bool) if surface.transport is None else surface.transport.entries
         )
-        curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
+        curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
         if thorough:
             assessment = with_second_order(assessment, surface, curvature.scale)
-            curvature = analyse(assessment, limit, 0.0 if joint else 3.0)
+            curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
+        curvature = curvature.tethered(saem.tether)
         step = best_step(surface, assessment.score, curvature, effort)
         kept = step.surface if correct else surface
         mixture = _follow(surface, kept, mixture)
@@ -142,9 +146,15 @@ def finish(
     return Finish(surface, mixture, curvature, height, error, distance, at_edge, hidden)
 
 
-def _assessed(surface: Surface, mixture: Mixture) -> tuple[Surface, Assessment]:
-    """With the sample moving along with the hidden entries, if that takes noise away."""
+def _assessed(surface: Surface, mixture: Mixture, before: Flags) -> tuple[Surface, Assessment]:
+    """With the sample moving along with the hidden entries, if that takes noise away.
+
+    Where many were hidden in the round `before`, it is not worth a second assessment to ask again.
+    """
     saem = surface.saem
+    if before.sum() >= MANY_ENTRIES:
+        moving = replace(surface, transport=Transport(saem, surface.theta, mixture.peak, before))
+        return moving, assess(moving, saem.steps)
     if surface.transport is not None:
         surface = replace(surface, transport=None)
     mixed: Mixed = {}

@@ -7,14 +7,15 @@ and cross terms included, and the moments are conditional on that subject's data
 variance subject by subject leaves out covariances that are zero but would be estimated with noise.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.likelihood.mixture import log_sum_exp, normalised
 from pymc_metamix.estimation.likelihood.surface import TERMS, Surface
+from pymc_metamix.estimation.model.interpreter import Held
 
 # Of `Saem.steps`. Held predictions have no solver's noise, so a difference can be short;
 # but not in a variance along a transport, which leaves little of the curvature that the steps were
@@ -26,6 +27,8 @@ HIDDEN, ALSO_HIDDEN = 0.95, 0.8
 # That is with this many subjects. The errors of fewer do not average out, and two replicates cannot
 # be relied on to show them, so the odds of that share fall with their number.
 MANY = 30
+# From so many entries on, it pays to find the pairs that do not interact, on so many draws.
+MANY_ENTRIES, SCREENED = 8, 4
 
 # E[H] off the diagonal, for each unit: by term, replicate and pair of entries.
 Mixed = dict[tuple[str, int, int, int], Floats]
@@ -91,13 +94,15 @@ def _jackknifed(pooled: Floats, parts: Floats) -> Floats:
 def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Assessment:
     """`mixed` keeps what can serve again when the same sample is assessed with a transport."""
     mixed = {} if mixed is None else mixed
+    pairs = {term: _interacting(surface, term, steps) for term in TERMS}
     log_weights = surface.log_weights
     count = len(log_weights)
     moving = False if surface.transport is None else surface.transport.entries
     h = np.where(moving & surface.saem.density.transformed, 1.0, DIFFERENCE) * steps
     # Mixed derivatives are one-sided, and their errors cancel between replicates.
     moments = [
-        _moments(surface, r, normalised(log_weights[r]), (-1) ** r * h, mixed) for r in range(count)
+        _moments(surface, r, normalised(log_weights[r]), (-1) ** r * h, pairs, mixed)
+        for r in range(count)
     ]
     scores, squares, hessians = map(np.array, zip(*moments, strict=True))
     share = normalised(_logliks(surface))
@@ -117,8 +122,31 @@ def assess(surface: Surface, steps: Floats, mixed: Mixed | None = None) -> Asses
     )
 
 
+def _interacting(surface: Surface, term: str, steps: Floats) -> Flags:
+    """(p, p): the pairs of entries that may have a mixed derivative in a term.
+
+    Each pair costs an evaluation of the whole sample. But two entries that change no element of
+    the term in common have none, as the noises of two outputs do not.
+    """
+    density, entries = surface.saem.density, surface.entries(term)
+    pairs = np.outer(entries, entries)
+    if entries.sum() < MANY_ENTRIES or surface.joint:
+        return pairs
+    # An entry that has no effect at the estimate itself may have one beside it.
+    psi, theta, held = surface.psi[0, :SCREENED], surface.theta + steps, Held()
+    density.elements(term, psi, surface.theta, held)
+    here = density.elements(term, psi, theta, held)
+    touched = np.ones((len(steps), here.shape[1]))
+    sure = surface.saem.roles.in_prior & (term == "effects")
+    sure |= False if surface.transport is None else surface.transport.entries
+    for k in np.flatnonzero(entries & ~sure):
+        there = density.elements(term, psi, theta + np.diag(steps)[k], held)
+        touched[k] = ((there != here) | ~np.isfinite(here)).any(axis=0)
+    return pairs & (touched @ touched.T > 0)
+
+
 def _moments(
-    surface: Surface, r: int, weight: Floats, h: Floats, mixed: Mixed
+    surface: Surface, r: int, weight: Floats, h: Floats, pairs: Mapping[str, Flags], mixed: Mixed
 ) -> tuple[Floats, Floats, Floats]:
     """E[s] (units, p), E[s s'] and E[H] (units, p, p) in one replicate."""
     moves, p = np.diag(h), len(h)
@@ -134,7 +162,7 @@ def _moments(
                 up[k], down = (surface.term(term, r, m) - centre for m in (moves[k], -moves[k]))
                 score[k] += _usable(0.5 * (up[k] - down))
                 hessian[:, k, k] += np.einsum("mu,mu->u", _usable(up[k] + down), weight)
-            for a, b in combinations(entries, 2):
+            for a, b in np.argwhere(np.triu(pairs[term], 1)).tolist():
                 key, move = (term, r, a, b), moves[a] + moves[b]
                 if key not in mixed or surface.map_at(move) is not None:
                     both = surface.term(term, r, move) - centre - up[a] - up[b]

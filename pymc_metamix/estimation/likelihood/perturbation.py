@@ -27,6 +27,10 @@ class ScoreProbe:
         self._rest = (effects - surface.log_proposal)[..., :-1]
         self.psi, self.weight = surface.psi[0], surface.weights[:, :-1]
 
+    def carried(self, psi: Floats, change: Floats) -> Floats:
+        """Where draws go as they follow a change in theta."""
+        return psi if (move := self._surface.map_at(change)) is None else move(psi)
+
     def evaluate(self) -> tuple[Floats, Floats, Floats]:
         """Each subject's score (N, p) and log-likelihood (N,), and that at the draws (M, N)."""
         surface = replace(self._surface, held={})

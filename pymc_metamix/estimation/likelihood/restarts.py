@@ -33,7 +33,9 @@ def second_opinion(saem: Saem, best: Finish, largest_se: Floats | None) -> Finis
     for attempt in range(RESTARTS):
         lost = best.curvature.undetermined
         free = np.flatnonzero(lost & ~best.at_edge)
-        if not len(free) or (attempt and best.curvature.at_maximum):
+        # A shallow ridge has been seen to be level. Another start would only end elsewhere on it.
+        tried = attempt or (len(best.curvature.shallow) and not len(best.curvature.ridges))
+        if not len(free) or (tried and best.curvature.at_maximum):
             break
         start = saem.start.copy()
         if attempt or not best.at_edge.any():

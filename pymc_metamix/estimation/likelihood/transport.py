@@ -53,6 +53,7 @@ class Transport:
         self._whitener = np.linalg.inv(root) @ peak.whitener
         self._log_volume = np.linalg.slogdet(root)[1]
         self._maps: dict[bytes, Affine] = {}
+        self._still = self._follow(self._here)
         shared = np.flatnonzero(entries & saem.shared).tolist()
         self._rates = {k: self._rate(density, k, RATE_STEP * saem.steps[k]) for k in shared}
 
@@ -83,12 +84,11 @@ class Transport:
     def _map(self, change: Floats) -> Affine:
         others = change.copy()
         others[list(self._rates)] = 0.0
-        move = self._follow(
-            self._stencil.parabola(self._theta + others) if others.any() else self._here
-        )
-        if not self._rates:
-            return move
-        shift, turn = (sum(change[k] * rate[j] for k, rate in self._rates.items()) for j in (0, 1))
+        if np.array_equal(others, change):
+            return self._follow(self._stencil.parabola(self._theta + others))
+        move = self.at(others) or self._still
+        moving = [k for k in self._rates if change[k]]
+        shift, turn = (sum(change[k] * self._rates[k][j] for k in moving) for j in (0, 1))
         growth = np.einsum("naa->na", turn)
         matrix = np.tril(turn, -1) + np.exp(growth)[..., None] * np.eye(growth.shape[1])
         log_jacobian = move.log_jacobian + growth.sum(axis=1)

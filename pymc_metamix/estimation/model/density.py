@@ -120,7 +120,7 @@ class Density:
 
     @property
     def calls_a_solver(self) -> bool:
-        """Whether a prediction comes from an Op that says it `is_noisy`, as a solver's steps are."""
+        """Whether a prediction comes from an Op that `is_noisy`, as an adaptive solver is."""
         variables = ancestors(self.graphs.groups["likelihood"])
         return any(getattr(v.owner.op, "is_noisy", False) for v in variables if v.owner)
 

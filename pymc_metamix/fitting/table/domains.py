@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.scales import RANGES
-from pymc_metamix.stages.domain import Domain
-from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.stages.domain import Domain, Point
+from pymc_metamix.study.input_space import InputSpace, Setting
 from pymc_metamix.study.starts import Starts
 
 MAX_EMULATORS = 2000
@@ -18,6 +19,9 @@ FEW = 4
 # A curve has blown up at this many times the largest observation. Kriging what follows would swamp
 # the other runs' values in rounding.
 BLOWN_UP = 1e9
+# A few runs across a wide box in many inputs show no slope in any. So from this many shared
+# parameters on, the first box is narrower in those by this factor. They travel from stage to stage.
+MANY_SHARED, SHARED_BOX = 3, 0.3
 
 
 def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[Domain]:
@@ -43,6 +47,8 @@ def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[D
     bounds = [(p := study.parameters[name]).bounds or RANGES[p.scale] for name in study.varying]
     bounds += [RANGES[scale] for scale in list(space.scales.values())[len(bounds) :]]
     columns = {name: dataset.attributes[name].to_numpy(float) for name in space.columns}
+    names = space.histories.names if space.histories else ()
+    columns |= dict(zip(names, space.known.T[len(columns) :], strict=False))
     columns |= {name: np.full(len(dataset.subjects), value) for name, value in held.items()}
     few = sum(len(setting.subjects) < FEW for setting in space.settings)
     may_share = staged and recipe.learns and few >= FEW
@@ -57,6 +63,8 @@ def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[D
             constants={n: value for n, value in setting.constants.items() if n not in held},
             events=setting.events,
             levels={name: values[setting.subjects] for name, values in columns.items()},
+            history_inputs=names,
+            histories=_histories(space, setting),
             held=tuple(each.scaled for each in space.held_inputs),
             ceilings=ceilings,
             minor=setting.is_local or (may_share and len(setting.subjects) < FEW),
@@ -64,6 +72,14 @@ def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[D
         )
         for setting in space.settings
     ]
+
+
+def _histories(space: InputSpace, setting: Setting) -> dict[Point, pd.DataFrame]:
+    dataset = space.study.dataset
+    if space.histories is None or dataset.events is None:
+        return {}
+    own = np.unique(dataset.history[setting.subjects])
+    return {tuple(space.histories.numbers[h].tolist()): dataset.events[h] for h in own}
 
 
 def single_box(space: InputSpace) -> Floats:
@@ -86,6 +102,10 @@ def starting_boxes(space: InputSpace, starts: Starts) -> list[Floats]:
         space.study.means(starts.values, space.study.dataset.attributes),
         starts.input_scale,
     )
+    study = space.study
+    shared = np.array([name not in (*study.random, *study.occasional) for name in study.varying])
+    if shared.sum() >= MANY_SHARED:
+        scale = np.where(shared, SHARED_BOX * scale, scale)
     low, high = space.limits[: len(scale)].T
     boxes = []
     for setting in space.settings:

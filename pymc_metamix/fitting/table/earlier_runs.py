@@ -13,7 +13,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.kriging.recipe import MAX_INPUTS, MAX_RUNS
 from pymc_metamix.scales import to_scale
 from pymc_metamix.simulation.events import plain
-from pymc_metamix.simulation.runs import Request, Run
+from pymc_metamix.simulation.runs import Run
 from pymc_metamix.simulation.signature import numeric_defaults
 from pymc_metamix.stages.domain import Domain
 from pymc_metamix.stages.training_set import Row
@@ -77,18 +77,17 @@ def placed(
     input that a run was not given is taken at the simulator's default.
     """
     first, defaults = domains[0], numeric_defaults(simulator)
-    names, digests = [*first.scales, *first.constants], dict[int, str]()
+    names = first.arguments
+    varied = [name for name in names if name in first.scales]
 
-    def kind(events: pd.DataFrame | None, inputs: Mapping[str, Any], t: Floats) -> tuple[Any, ...]:
-        if id(events) not in digests:
-            digests[id(events)] = Request(np.empty(0), {}, events).setting
-        return (
-            digests[id(events)],
-            by_times and t.tobytes(),
-            *(plain(inputs[name]) for name in first.constants),
-        )
+    def kind(history: str, inputs: Mapping[str, Any], t: Floats) -> tuple[Any, ...]:
+        return history, by_times and t.tobytes(), *(plain(inputs[n]) for n in first.constants)
 
-    index_of = {kind(each.events, each.constants, each.asked): g for g, each in enumerate(domains)}
+    index_of = {
+        kind(history, each.constants, each.asked): g
+        for g, each in enumerate(domains if rows else ())
+        for history in each.by_history
+    }
     found, counts = [], defaultdict[int | None, int](int)
     for row in rows:
         request, values = row.run.request, row.run.values
@@ -100,16 +99,13 @@ def placed(
             continue
         if request.inputs.keys() != {*names}:
             request = replace(request, inputs={name: inputs[name] for name in names})
-        if not all(isinstance(plain(inputs[name]), float | int) for name in first.scales):
+        if not all(isinstance(plain(inputs[name]), float | int) for name in varied):
             continue
-        point, g = (
-            first.point_of(request),
-            index_of.get(kind(request.events, inputs, request.times)),
-        )
+        g = index_of.get(kind(row.run.request.history, inputs, request.times))
         if g is not None and np.isin(domains[g].asked, request.times).all():
-            probe = len(request.times) > len(domains[g].asked)
-        elif any(each.is_asked_by(request) for each in others):
-            g, probe = None, True
+            point, probe = domains[g].point_of(request), len(request.times) > len(domains[g].asked)
+        elif asking := next((each for each in others if each.is_asked_by(request)), None):
+            g, point, probe = None, asking.point_of(request), True
         else:
             continue
         counts[g] += 1

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.estimation.iterations.driver import Position, Saem
+from pymc_metamix.estimation.likelihood.curvature import LARGEST_TRANSFORMED_SE
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.structure import read_structure
 from pymc_metamix.fitting.table.plan import Plan
@@ -53,7 +54,9 @@ def study_estimation(
     return Estimation(
         saem,
         hidden=HIDDEN,
-        largest_se=_limits(study, density, np.where(plain, 100.0 * scale, 5.0), ("mu",)),
+        largest_se=_limits(
+            study, density, np.where(plain, 100.0 * scale, LARGEST_TRANSFORMED_SE), ("mu",)
+        ),
         within_subjects=~saem.roles.in_effects,
         owner=study.dataset.owner,
     )

@@ -7,7 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_metamix.distributions.complete import check_size
-from pymc_metamix.fitting.table.domains import domains_of, share_out, single_box, starting_boxes
+from pymc_metamix.fitting.table.domains import (
+    MAX_EMULATORS,
+    domains_of,
+    share_out,
+    single_box,
+    starting_boxes,
+)
 from pymc_metamix.fitting.table.earlier_runs import earlier_rows, inputs_to_keep, placed
 from pymc_metamix.fitting.table.first_runs import ZERO_RUNS, forbids_zeros
 from pymc_metamix.fitting.table.plan import Plan
@@ -19,8 +25,10 @@ from pymc_metamix.stages.initial_design import initial_sizes, space_filling_orde
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
+from pymc_metamix.stages.shortcuts.scaled_doses import ScaledDoses
 from pymc_metamix.stages.state import Budget, Phase, Shortcut, State
 from pymc_metamix.stages.training_set import Row, TrainingSet
+from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.specification import Study
 from pymc_metamix.study.starts import Starts
@@ -55,6 +63,10 @@ class Beginning:
             pilot_runs=ZERO_RUNS * forbids_zeros(study),
         )
         self.space = InputSpace(study, by_times=bool(plan.earlier and plan.earlier.by_times))
+        self._histories = self._histories_to_share()
+        resumes_shared = plan.earlier is not None and plan.earlier.histories is not None
+        if self._histories and (resumes_shared or len(self.space.settings) > MAX_EMULATORS):
+            self.space = replace(self.space, histories=self._histories)
         self._check_size()
         self._cached = store.begin(plan.key(study, seed), with_earlier_runs=not plan.runs)
         self._earlier = earlier_rows(plan.earlier, self._cached)
@@ -80,28 +92,60 @@ class Beginning:
             shortcuts.append(
                 extra_times(self.space, domains, plan, self._store, rows, budget, self._settings)
             )
-        return self._with_initial_design(
+        state = self._with_initial_design(
             self.space, domains, shortcuts, rows if staged else [], budget
         )
+        return self.revised(state)
 
-    def unless_times_matter(self, state: State) -> State:
-        """The state itself, unless its runs have shown that their values depend on their times."""
+    def space_of(self, state: State) -> InputSpace:
+        """The one that the state's emulators are for."""
+        histories = self._histories if state.by_numbers else None
+        return replace(self.space, local=state.local, by_times=state.by_times, histories=histories)
+
+    def revised(self, state: State) -> State:
+        """The state itself, unless its runs call for other emulators.
+
+        If their values depend on their times, each grid of times needs its own. If doses neither
+        add up nor scale, histories may yet share one that takes their numbers as inputs.
+        """
         for shortcut in state.shortcuts:
             if isinstance(shortcut, CommonTimes) and shortcut.refutation:
-                return self._by_own_times(state, shortcut.refutation)
-        return state
+                other = self._anew(state, replace(self.space, by_times=True, histories=None))
+                return other or replace(state, misled_by=shortcut.refutation, shortcuts=())
+        on_trial = any(isinstance(s, ScaledDoses) and s.factors is None for s in state.shortcuts)
+        if on_trial or state.misled_by or any(state.form) or not (histories := self._histories):
+            return state
+        shared = replace(self.space, histories=histories)
+        # Categories multiply the emulators, whether or not histories share them.
+        emulators = len(state.groups) * len(histories.family) // len(state.sets)
+        if not histories.saves(emulators, len(state.input_scale)):
+            return state
+        return self._anew(state, shared) or state
 
-    def _by_own_times(self, before: State, refutation: str) -> State:
-        """With an emulator for each grid of times, and the runs that were made at those grids."""
-        space = replace(self.space, by_times=True)
+    def _histories_to_share(self) -> HistoryInputs | None:
+        """A single design has no stages to learn them in, and a resumed fit goes on as it was."""
+        plan, space, earlier = self._plan, self.space, self._plan.earlier
+        kept_apart = earlier and len(earlier.emulators) > 1 and not earlier.histories
+        if not self._settings.staged or not plan.recipe.learns or space.by_times or kept_apart:
+            return None
+        return HistoryInputs.of(space.study.dataset, len(space.scales))
+
+    def _anew(self, before: State, space: InputSpace) -> State | None:
+        """With the emulators of another space, and the runs so far that serve them. None if
+        `max_runs` leaves too few."""
         known = {row.run.request.key for row in before.rows}
         others = [row for row in self._earlier if row.run.request.key not in known]
-        domains, _, rows = self._parts(space, [*before.rows, *others * self._settings.staged])
+        earlier = [*before.rows, *others * self._settings.staged]
+        domains, shortcuts, rows = self._parts(space, earlier)
         budget = before.budget.allowing(self._limit(domains))
-        if budget.left < len(domains) * before.sets[0].fewest:
-            return replace(before, misled_by=refutation, shortcuts=())
-        checks = [each for each in before.shortcuts if isinstance(each, SameSimulator)]
+        if budget.left < len(domains) * domains[0].recipe.fewest_runs(len(space.scales)):
+            return None
+        checks: list[Shortcut] = [s for s in before.shortcuts if isinstance(s, SameSimulator)]
+        if not space.by_times:
+            given = self._plan, self._store, rows, budget, self._settings
+            checks += [*shortcuts, extra_times(space, domains, *given)]
         state = self._with_initial_design(space, domains, checks, rows, budget, before.stage)
+        state = replace(state, misled_earlier_by=before.misled_earlier_by)
         used = {row.run.request.key for row in rows}
         unused = [
             row._replace(set_index=None) for row in before.rows if row.run.request.key not in used
@@ -135,7 +179,7 @@ class Beginning:
         stage: int = 0,
     ) -> State:
         starts, runs = self._starts, self._plan.runs
-        known = np.ptp(space.known(space.study.dataset.attributes), axis=0)
+        known = np.ptp(space.known, axis=0)
         state = State(
             settings=self._settings,
             sets=tuple(map(TrainingSet.empty, domains)),
@@ -149,6 +193,7 @@ class Beginning:
             shortcuts=tuple(shortcuts),
             stage=max([stage, *(row.stage for row in rows)]),
             by_times=space.by_times,
+            by_numbers=space.histories is not None,
         )
         state = take_in(state, rows)
         if runs:

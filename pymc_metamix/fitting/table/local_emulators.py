@@ -20,8 +20,8 @@ from pymc_metamix.fitting.table.domains import FEW, MAX_EMULATORS, domains_of
 from pymc_metamix.kriging.designs import space_filling
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.acquisition import subject_errors
-from pymc_metamix.stages.error.emulation_error import locate
 from pymc_metamix.stages.error.forecast import SLOW
+from pymc_metamix.stages.error.locating import locate
 from pymc_metamix.stages.error.solver_noise import NOISY
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -56,7 +55,7 @@ class Pipeline:
         beginning = Beginning(self.study, self.starts, plan, self.store, seed, digest)
         state, effects = beginning.state(), None
         if plan.earlier is not None:
-            state = local_emulators.resumed(state, beginning.space, plan.earlier)
+            state = local_emulators.resumed(state, beginning.space_of(state), plan.earlier)
             effects = plan.earlier.effects if state.local else None
         target = StudyTarget(beginning, self.starts, plan, self.reporter, effects)
         state = run_design(state, target, self.store)
@@ -134,17 +133,13 @@ class Pipeline:
         study, plan, input_scale = self.study, self.plan, self.starts.input_scale
         problems += estimation_problems(result, plan.schedule.smooth is not None, plan.tolerance)
         emulators = source.emulators if isinstance(source, Bundle) else ()
-        shown: Any = next(iter(emulators), None)
-        if len(emulators) > 1:
-            subjects = zip(study.dataset.subjects, space.setting_of, strict=True)
-            shown = {label: emulators[g] for label, g in subjects}
         fit, problems = build_fit(
             estimation,
             result,
             problems,
             plan.tolerance,
             chains=plan.chains,
-            emulator=shown,
+            emulator=next(iter(emulators), None),
             meta_model=study.meta_model,
         )
 
@@ -168,6 +163,7 @@ class Pipeline:
             held_inputs=space.held_inputs,
             by_times=space.by_times,
             checked_up_to=largest_checked_values(state) if state else None,
+            histories=space.histories,
             store=self.store,
         )
         problems += bound_problems(fitted) + row_problems(fitted, source)
@@ -179,6 +175,7 @@ class Pipeline:
             converged=not any(problem.fatal for problem in problems),
             emulation_error=fit.emulation_error.reindex(table.index, fill_value=0.0),
             runs=state.made if state and state.settings.queued else self.store.count,
+            emulator=fitted.shown_emulators,
             model=build_model(space, source, values, input_scale),
             idata=with_estimates(fit.idata, kept),
             _details=details,

@@ -182,7 +182,8 @@ class _Refinement(Target):
         """Until the emulators are good where these draws lie. The first `state` is None."""
         self._idata, self._form = idata, None
         if state is None:
-            state = local_emulators.resumed(self._beginning.state(), self.space, self._fitted)
+            state = self._beginning.state()
+            state = local_emulators.resumed(state, self._beginning.space_of(state), self._fitted)
             if self._max_runs:
                 state = replace(
                     state, budget=replace(state.budget, limit=self._max_runs, firm=True)
@@ -192,8 +193,8 @@ class _Refinement(Target):
         return run_design(state, self, self._store)
 
     def update(self, state: State) -> Assessment:
-        if self._form != (form := (state.local, state.by_times, state.bundle.endings)):
-            self.space = replace(self.space, local=state.local, by_times=state.by_times)
+        if self._form != (form := (state.form, state.bundle.endings)):
+            self.space = self._beginning.space_of(state)
             model = build_model(
                 self.space, state.bundle, self._fitted.values, self._fitted.input_scale
             )
@@ -203,4 +204,4 @@ class _Refinement(Target):
         return replace(self._target.update(state), noise_sd=noise_sd)
 
     def inspect(self, state: State) -> State:
-        return self._beginning.unless_times_matter(state)
+        return self._beginning.revised(state)

@@ -7,6 +7,7 @@ The bound also misses the error at a late warped time that the runs near a subje
 """
 
 import numpy as np
+from scipy.special import chdtri
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.diagnostics.cohort import recorded
@@ -30,6 +31,9 @@ from pymc_metamix.study.observed_variables import bundle_columns
 # A subject fits badly if its squared residuals, in units of the noise, exceed its number of rows by
 # this much and by so many of their standard deviations. Chance does that once in some thousands.
 LEAST_GAIN, DEVIATIONS = 16.0, 5.0
+# So with thousands of subjects it must fit worse still: worse than any would in all but this share
+# of studies. The search costs as much as a stage.
+BY_CHANCE = 0.05
 # A place is ruled out if it fits worse even after so many of the emulator's standard deviations.
 OPTIMISM = 3.0
 # So many runs go there in a stage, in so many stages at most; and so many places become starts.
@@ -62,7 +66,8 @@ def beyond_the_runs(
     saem, sites, psi = estimation.saem, estimation.sites, estimation.saem.psi[0]
     squares, rows = _squared_residuals(state, space, estimation, noise_sd)
     i = int(np.argmax((squares - rows) / np.sqrt(2.0 * rows)))
-    if squares[i] - rows[i] < max(LEAST_GAIN, DEVIATIONS * np.sqrt(2.0 * rows[i])) or not psi.size:
+    least = rows[i] + max(LEAST_GAIN, DEVIATIONS * np.sqrt(2.0 * rows[i]))
+    if squares[i] < max(least, chdtri(rows[i], BY_CHANCE / len(rows))) or not psi.size:
         return None
     # A variance at zero says nothing of where a subject may be, so it takes its starting value.
     population = saem.metropolis.population(np.where(at_edge, saem.start, saem.theta))

@@ -27,7 +27,8 @@ def sharing_shortcuts(
     if store.takes_any_times:
         own_times = [[space.own_times[i] for i in each.subjects] for each in space.settings]
         shortcuts.append(CommonTimes.of(domains, own_times))
-    if plan.extra_times and settings.staged and len(domains) > 1 and not space.by_times:
+    is_plain = not (space.by_times or space.histories)
+    if plan.extra_times and settings.staged and len(domains) > 1 and is_plain:
         if space.is_shared or not any(domain.minor for domain in domains):
             shortcuts.append(ScaledDoses())
         elif store.takes_any_times:

@@ -36,15 +36,17 @@ class StudyTarget(SaemTarget):
         fresh = plan.earlier is None or bool(plan.runs)
         super().__init__(None, plan.tolerance, plan.schedule, fresh=fresh)
         self._beginning, self.space = beginning, beginning.space
-        self._shared_space = beginning.space  # before any fallback to local emulators
+        self._form: tuple[object, ...] | None = None  # of the state that `space` is for
+        self._shared_spaces: dict[tuple[object, ...], InputSpace] = {}
         self._starts, self._plan, self._reporter, self._effects = starts, plan, reporter, effects
 
     def estimation_for(self, state: State, before: Estimation | None) -> Estimation:
-        same_subjects = (self.space.local, self.space.by_times) == (state.local, state.by_times)
+        same_subjects = self._form == state.form
         if before and same_subjects and before.sites.bundles[0].endings == state.bundle.endings:
             return before
         if not same_subjects:
-            self.space = replace(self.space, local=state.local, by_times=state.by_times)
+            self.space = self._beginning.space_of(state) if state.local else self._shared(state)
+            self._form = state.form
         given = self._starts, self._plan, state.generator(0), self._reporter, self._effects
         return study_estimation(self.space, state.bundle, *given, position=self.snapshot()[1])
 
@@ -76,7 +78,7 @@ class StudyTarget(SaemTarget):
         return self.space.study.noise_sd(estimation.quantities.all_values(estimation.saem.theta))
 
     def inspect(self, state: State) -> State:
-        if (other := self._beginning.unless_times_matter(state)) is not state:
+        if (other := self._beginning.revised(state)) is not state:
             return self._with_other(state, other)
         if state.phase is Phase.INITIAL and state.stage == 0:
             check_first_runs(self._shared(state), state)
@@ -90,12 +92,14 @@ class StudyTarget(SaemTarget):
         return self._with_other(state, local_emulators.fall_back(state, *given))
 
     def _shared(self, state: State) -> InputSpace:
-        if self._shared_space.by_times != state.by_times:
-            self._shared_space = replace(self._shared_space, by_times=state.by_times)
-        return self._shared_space
+        """The state's space before any fallback to local emulators."""
+        shared = replace(state, local=())
+        if shared.form not in self._shared_spaces:
+            self._shared_spaces[shared.form] = self._beginning.space_of(shared)
+        return self._shared_spaces[shared.form]
 
     def _with_other(self, before: State, after: State) -> State:
         """What was learnt of one set of emulators says nothing of another."""
-        if (after.local, after.by_times) != (before.local, before.by_times):
+        if after.form != before.form:
             self.progress = replace(self.progress, near=False, poor=False, history=())
         return after

@@ -26,6 +26,9 @@ TESTED_AT = np.array([[0.5], [0.309]])
 MARGIN = 1.6
 # At first no interval is more than twice this many times as long as the next one further in.
 GROWTH = 4.0
+# The share of a run's warped times that shows whether its curve has settled. A wave has a whole
+# swing in it, unless it is so slow that the pace over this stretch is still telling.
+LAST_STRETCH = 0.25
 
 
 def probes(runs: Runs, time_warp: TimeWarp, times: Floats, count: int) -> Floats:
@@ -66,13 +69,18 @@ def _unseen(s: Floats, z: Floats, extent: Integers, fewest: int) -> Floats:
     """(S,): the mean square error at warped times that too few runs reach for a trend.
 
     There the runs that went furthest stand in with their last values. Each is taken to be wrong by
-    as much as its curve had changed over the same length of warped time before its end.
+    as much as its curve had changed over the same length of warped time before its end. But a curve
+    that has settled is not taken to change any faster than it did over its last stretch.
     """
     errors = np.zeros((fewest, len(s)))
     for error, k in zip(errors, np.argsort(-extent, kind="stable"), strict=False):
         if (last := extent[k] - 1) >= 0:
             change = np.maximum.accumulate(np.abs(z[k, last::-1] - z[k, last]))
-            error[last:] = np.interp(s[last:] - s[last], s[last] - s[last::-1], change)
+            ahead, back = s[last:] - s[last], s[last] - s[last::-1]
+            error[last:] = np.interp(ahead, back, change)
+            if (stretch := LAST_STRETCH * back[-1]) > 0:
+                steady = np.interp(stretch, back, change) * np.maximum(ahead / stretch, 1.0)
+                error[last:] = np.minimum(error[last:], steady)
     return (errors**2).mean(axis=0)
 
 

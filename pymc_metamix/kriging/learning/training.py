@@ -37,6 +37,8 @@ KNEES = (0.3, 1e-2, 1e-6)
 SEARCH_RUNS = 250
 # Between the stages of a design, hyperparameters are fitted to no more runs than these.
 UPDATE_RUNS = 160
+# Each input has a length-scale and a trend to be told, so with many both grow to this for each.
+RUNS_PER_INPUT = 16
 # Gains that a nugget (in log-likelihood) or a split of the times (in error) must bring.
 NUGGET_GAIN = 5.0
 SPLIT_GAIN = 0.7
@@ -67,7 +69,7 @@ def train(
     If `plain`, no metric, time warp or groups of times are sought.
     """
     columns = np.arange(runs.y.shape[1])
-    sample = runs.some(UPDATE_RUNS if previous else SEARCH_RUNS)
+    sample = _sample(runs, recipe, UPDATE_RUNS if previous else SEARCH_RUNS)
     with one_blas_thread():
         if recipe.per_time:
             chosen = [_choose(sample, recipe, columns[[j]], None) for j in columns]
@@ -87,7 +89,7 @@ def retrain(
 ) -> list[Block]:
     """Blocks with the hyperparameters of `previous`, but for new `lengths` if they are asked."""
     with one_blas_thread():
-        sample, blocks = runs.some(UPDATE_RUNS), []
+        sample, blocks = _sample(runs, recipe, UPDATE_RUNS), []
         for block in previous:
             hyper = block.hyper if runs.traces else replace(block.hyper, time_warp=None)
             kept = block_of(runs, hyper, block.columns)
@@ -125,6 +127,12 @@ def train_shared(runs: Runs, recipe: Recipe, start: Hyperparameters | None) -> H
         if start is not None:
             found.append(refitted(runs, recipe, start, columns, len(runs.x)))
         return min(found, key=_error).hyper
+
+
+def _sample(runs: Runs, recipe: Recipe, usual: int) -> Runs:
+    """The runs that hyperparameters are fitted to. Half at least are left over from the trend."""
+    d = runs.x.shape[1]
+    return runs.some(max(usual, RUNS_PER_INPUT * d, 2 * recipe.fewest_runs(d)))
 
 
 def _elaborate(runs: Runs, recipe: Recipe, columns: Integers, start: Hyperparameters) -> Candidate:

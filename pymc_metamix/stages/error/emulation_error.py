@@ -21,9 +21,10 @@ from pymc_metamix.estimation.likelihood.finish import Finish
 from pymc_metamix.estimation.likelihood.perturbation import ScoreProbe
 from pymc_metamix.progress import tick
 from pymc_metamix.stages.error.held_out import Curves
+from pymc_metamix.stages.error.locating import locate
 from pymc_metamix.stages.error.sample_paths import SamplePaths
-from pymc_metamix.stages.input_draws import InputDraws, NoiseSd, gather
-from pymc_metamix.stages.sites import Sites, Use
+from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
+from pymc_metamix.stages.sites import Sites
 
 TOLERANCE = 0.1
 SAMPLE_PATHS = 24
@@ -45,6 +46,9 @@ AIM, CONFIRMED, MANY = 0.6, 0.8, 36
 LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each sample path. A small sample's noise adds to the bound.
 PROBE_ROWS = 2**14
+# A shallow ridge has no estimate to move, and the emulator need only show that it is level. So an
+# error in its slope counts for this share.
+SHALLOW = 0.2
 # In standard errors, and in a subject's log-likelihood.
 ROUGHLY_RIGHT = 4.0
 
@@ -106,34 +110,6 @@ class EmulationError:
         )
 
 
-def locate(
-    saem: Saem, sites: Sites, psi: Floats, weight: Floats | None, covariance: Floats | None = None
-) -> list[list[InputDraws | None]]:
-    """Parameters that all subjects share are spread by their uncertainty, the rest by the draws."""
-    if saem.shared.any():
-        least = 10.0 * saem.steps
-        noise = saem.rng.standard_normal((2, len(psi), len(least)))
-        jitter = noise[0] * least * (0.5 if covariance is not None else 2.0)
-        if covariance is not None:
-            values, vectors = np.linalg.eigh(covariance / least / least[:, None])
-            jitter += (noise[1] * np.sqrt(np.clip(values, 0.0, 400.0))) @ vectors.T * least
-        each = [
-            sites.uses(p[None], saem.theta + saem.shared * j)
-            for p, j in zip(psi, jitter, strict=True)
-        ]
-        uses = [
-            [
-                Use(np.concatenate([use.x for use in same]), *same[0][1:])
-                for same in zip(*one, strict=True)
-            ]
-            for one in zip(*each, strict=True)
-        ]
-    else:
-        uses = sites.uses(psi, saem.theta)
-    weight = None if weight is None else weight[:, sites.owner]
-    return [gather(b, u, weight, saem.rng) for b, u in zip(sites.bundles, uses, strict=True)]
-
-
 @dataclass(frozen=True, eq=False)
 class Trials:
     """What some sample paths did to the likelihood near one theta."""
@@ -154,10 +130,13 @@ class Trials:
         largest = bounds[has_se].max(initial=0.0)
         bounds += (bounds > 0) * COUPLING * largest * min(largest, 1.0)
         series = pd.Series(bounds, estimates.table.index, name="emulation_error")
-        worst = float(bounds[has_se].max(initial=0.0))
+        tilts = np.einsum("ka,ab,kb->k", curvature.shallow, self.score, curvature.shallow)
+        worst = max(
+            bounds[has_se].max(initial=0.0), SHALLOW * quantile * tilts.max(initial=0.0) ** 0.5
+        )
         loglik, noisy = float(quantile * self.loglik), self.noise > 1
         return EmulationError(
-            series, worst, loglik, self.misfit, self.subjects, noisy, self.all_draws
+            series, float(worst), loglik, self.misfit, self.subjects, noisy, self.all_draws
         )
 
 
@@ -171,7 +150,9 @@ def try_sample_paths(
     """`enough` is asked now and then about the trials so far."""
     size = 2 ** int(np.log2(PROBE_ROWS / saem.density.observations))
     probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
-    all_draws = locate(saem, sites, probe.psi, probe.weight, finish.curvature.covariance)
+    shallow = finish.curvature.shallow
+    covariance = finish.curvature.covariance - (1.0 - SHALLOW**2) * shallow.T @ shallow
+    all_draws = locate(saem, sites, probe.psi, probe.weight, covariance, probe.carried)
     sample_paths = [
         SamplePaths(b, c, held_out.tests, held_out.noise_sd)
         for b, c in zip(sites.bundles, all_draws, strict=True)

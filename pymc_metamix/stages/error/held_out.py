@@ -66,7 +66,7 @@ def error_shapes(
             optimism = n / max(n - d - trend_size(block.hyper.degree, d), 0.25 * n)
             y = np.nan_to_num(values_of(emulator)[output][:, block.columns])
             most = _largest_errors(block, y, noise_sd(output, y))
-            curves = _standardised(*block.left_out, block.process(x))
+            curves = _standardised(*block.left_out, block.own_process(x))
             curves = _as_kriged(block, x, np.clip(curves, -most[block.runs], most[block.runs]))
             left_out = np.zeros((len(emulator.x), curves.shape[1]))
             left_out[block.runs] = optimism * np.sqrt(weight)[:, None] * curves
@@ -113,7 +113,7 @@ def local_factors(
             y = np.nan_to_num(values_of(emulator)[output][np.ix_(block.runs, block.columns)])
             cost = squared_stretch(y, block.hyper.warp) / noise_sd(output, y) ** 2
             (error, remaining), x = block.left_out, emulator.x[block.runs]
-            expected = remaining * (cost * block.process(x) * ~np.isnan(error)).sum(axis=1)
+            expected = remaining * (cost * block.own_process(x) * ~np.isnan(error)).sum(axis=1)
             ratio = np.nansum(cost * error**2, axis=1) / (expected + 1e-300)
             ratio = np.minimum(ratio, LARGEST_ERROR**2) + 1e-100
             ratio /= np.average(ratio, weights=relevance[block.runs])

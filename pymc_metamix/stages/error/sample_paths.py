@@ -21,7 +21,7 @@ from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.error.held_out import LEFT_OUT_ALONE, Curves, error_shapes, local_factors
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 
-LARGEST_RANK = 96
+LARGEST_RANK = 96  # for the values, and as much again for any slopes
 # A few runs measure a solver's noise to within this factor in its variance.
 ACCOUNTED = 4.0
 
@@ -31,20 +31,22 @@ class _Field:
 
     def __init__(self, block: Block, draws: InputDraws) -> None:
         self.block = block
-        root = np.sqrt(draws.mass)
-        covariance = block.remaining_between(draws.points, draws.points)
+        probes = draws.probes
+        root = np.sqrt(draws.mass[probes.point])
         # What lies under the nugget is rounding, and so would its inverse be.
-        covariance.flat[:: len(root) + 1] += min(block.hyper.nugget, 1e-9) * 0.05
+        covariance = probes.covariance(block, min(block.hyper.nugget, 1e-9) * 0.05)
         covariance *= root * root[:, None]
         tolerance = 2e-3 * covariance.trace() / len(root)
         factor, pivots, rank, _ = lapack.dpstrf(covariance, tol=tolerance, lower=True)
-        rank = max(1, min(rank, LARGEST_RANK))
+        rank = max(1, min(rank, LARGEST_RANK * probes.terms.shape[1]))
         factor, pivots = np.tril(factor)[:, :rank], pivots - 1
-        anchors = draws.points[pivots[:rank]]
+        chosen = probes.take(pivots[:rank])
+        anchors = chosen.x
         # Blocks that are given the same normal draws at the same inputs err together.
         left, _, right = np.linalg.svd(factor[np.argsort(pivots)], full_matrices=False)
         head = factor[:rank] / root[pivots[:rank], None]
         on_anchors = solve_triangular(head, (left @ right).T, lower=True, trans="T")
+        on_anchors = chosen(np.eye(len(anchors))).T @ on_anchors
         solved = block.whitener.T @ (block.whitener @ block.cross(anchors).T)
         self._weights = np.vstack([-solved @ on_anchors, on_anchors])
         self._points = np.vstack([block.points, block.scaled(anchors)])
@@ -74,7 +76,7 @@ class SamplePaths:
             for emulator, draws in self._draws.items()
         }
         self._local_sizes = {
-            block: np.sqrt(factors)[:, None]
+            block: np.sqrt(factors)[draws.probes.point, None]
             for emulator, draws in self._draws.items()
             for block, factors in local_factors(emulator, draws, noise_sd).items()
         }
@@ -93,7 +95,7 @@ class SamplePaths:
             if (shapes := self._shapes.get(emulator)) is None:
                 blocks += own
                 continue
-            size = len(self._draws[emulator].points), len(next(iter(shapes.values())))
+            size = len(self._local_sizes[own[0]]), len(next(iter(shapes.values())))
             normal = rng.standard_normal(size)
             blocks += [
                 self._fields[block].added(self._local_sizes[block] * normal, shapes[block])
@@ -109,7 +111,7 @@ class SamplePaths:
         block = endings_of(emulator)[output]
         if (draws := self._draws.get(emulator)) is None:
             return block
-        normal = rng.standard_normal((len(draws.points), 1))
+        normal = rng.standard_normal((len(draws.probes.point), 1))
         moved = self._fields[block].added(normal, np.full((1, 1), np.sqrt(LEFT_OUT_ALONE)))
         level = block.levelled(draws.points, draws.mass)
         return replace(moved, whitener=level.whitener, variance=level.variance)

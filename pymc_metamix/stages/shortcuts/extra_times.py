@@ -50,6 +50,8 @@ STRIKES, STRIKE_SHARE = 3, 0.2
 WILD = 1e9
 
 Place = tuple[int | None, Point]
+# So many of a batch are compared for that. Each takes a prediction, and a batch may have hundreds.
+MOST_COMPARED = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,6 +276,7 @@ class _Runs:
         if inner[len(points) :].any():
             return []
         candidates = [order for order, among in zip(wanted, inner, strict=False) if among]
+        candidates = candidates[:MOST_COMPARED]
         return [self._plainly(max(candidates, key=self._largest_step))] if candidates else []
 
     def last_check(self) -> list[Order]:

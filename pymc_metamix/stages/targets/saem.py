@@ -12,13 +12,20 @@ from pymc_metamix.estimation.iterations.driver import Position
 from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.ops.packing import pack
-from pymc_metamix.stages.error.emulation_error import AIM, CONFIRMED, HeldOut, locate
+from pymc_metamix.stages.error.emulation_error import AIM, CONFIRMED, HeldOut
+from pymc_metamix.stages.error.locating import locate
 from pymc_metamix.stages.error.mode_penalty import ModePenalty
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 from pymc_metamix.stages.loop import Target
 from pymc_metamix.stages.shortcuts.agreement import shortcut_error
 from pymc_metamix.stages.state import Assessment, Phase, State
+
+# Along a ridge, the least error in an emulator's slope would send the shared parameters far from
+# all runs. So in a stage they are tethered to where it began, by a normal prior. In
+# `largest_steps`, its deviation is the second number over the last emulation error, and at least
+# the first.
+SHORTEST_TETHER, TETHER = 2.5, 10.0
 
 
 @dataclass
@@ -30,6 +37,7 @@ class Progress:
     near: bool = False  # the last emulator was roughly right,
     poor: bool = False  # or was judged not to be
     within_aim: bool = False  # the last estimate's error would let the design end
+    worst: float = np.inf  # its emulation error, in standard errors, if it was roughly right
     scouted: int = 0  # stages with runs that looked further afield
     ran_lesser_peaks: bool = False  # one of those had its runs at the subjects' lesser peaks
     # The runs from which a stage searches for the subjects' peaks. Most designs have ended by 60.
@@ -94,6 +102,9 @@ class SaemTarget(Target):
         self._prepare(state)
         saem, progress, final = self.estimation.saem, self.progress, state.phase is Phase.VALIDATING
         before = saem.position
+        length = max(SHORTEST_TETHER, TETHER / progress.worst) if progress.worst else np.inf
+        is_tethered = saem.shared & (not final)
+        saem.tether = np.where(is_tethered, length * saem.density.largest_steps, np.inf)
         self.result = self._final(state) if final else self._rough(state)
         error = self.result.error if self.result else None
         draws = self.located(self._bundle) if error is None else error.all_draws[self._bundle]
@@ -104,6 +115,7 @@ class SaemTarget(Target):
             excess = error.excess(self._tolerance, CONFIRMED if final else AIM)
             progress.history += ((len(state.rows), error.excess(self._tolerance)),)
         progress.near, progress.within_aim = bool(error and error.roughly_right), excess <= 1
+        progress.worst = error.worst if error and error.roughly_right else np.inf
         # Where the emulator is flat, nothing would draw the subjects back to better runs.
         if state.can_grow and excess > 1 and self._has_left(saem.psi, state, state.trusted):
             saem.go_back_to(before)
