@@ -24,7 +24,11 @@ TIMES = np.array([0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 14.0, 24.0])
 DOSE, SUBJECTS, OMEGA, SIGMA, PRIOR_SD = 100.0, 24, 0.25, 0.12, 0.5
 RANDOM = {"ka": 1.3, "V": 12.0, "CLr": 2.0, "CLf": 3.0, "CLm": 5.0}
 # The antithetic pairs of draws for each subject, in one round of scoring after another.
-PAIRS = [1] * 14 + [8] * 4 + [64] * 2
+PAIRS = [2] * 14 + [16] * 10 + [64] * 4 + [256] * 10
+# The ridges bend, so a whole step of scoring would swing from one side of them to the other.
+DAMPING = 0.5
+WIDER = 1.2  # the draws, than the normal at the mode
+AVERAGED = 8  # of the last rounds, in the answer
 SEEDS = range(1, 6)
 
 
@@ -99,23 +103,27 @@ def subject_terms(body, y, mu, omega, sigma, white):
     """One subject's log-likelihood, its score and its information, in mu, log omega, log sigma."""
     r, d, x = len(omega), len(mu), mu.copy()
     noise = np.repeat(sigma, y.shape[1])
-    for _ in range(8):  # Gauss and Newton's method finds the subject's mode.
+    for _ in range(12):  # Gauss and Newton's method finds the subject's mode.
         curves, jacobian = slopes(body, x, range(r))
         scaled = jacobian.reshape(r, -1) / noise
         precision = scaled @ scaled.T + np.diag(omega**-2)
         pull = scaled @ ((y - curves).ravel() / noise) - (x - mu)[:r] / omega**2
         x[:r] += np.clip(np.linalg.solve(precision, pull), -0.5, 0.5)
 
-    root, draws = np.linalg.cholesky(np.linalg.inv(precision)), np.tile(x, (len(white), 1))
+    root, draws = WIDER * np.linalg.cholesky(np.linalg.inv(precision)), np.tile(x, (len(white), 1))
     draws[:, :r] += white @ root.T
-    curves, shared = slopes(body, draws, range(r, d))
+    curves, rates = slopes(body, draws, range(d))
     residuals, effects = (y - curves) / sigma[:, None], (draws - mu)[:, :r] / omega
     logp = 0.5 * ((white**2).sum(1) - (residuals**2).sum((1, 2)) - (effects**2).sum(1))
     logp += np.log(root.diagonal() / omega).sum() - np.log(noise * np.sqrt(2 * np.pi)).sum()
-    by_shared = np.einsum("maot,mot->ma", shared, residuals / sigma[:, None])
-    scores = np.hstack([effects / omega, by_shared, effects**2 - 1, (residuals**2 - 1).sum(2)])
+    pulls = np.einsum("maot,mot->ma", rates, residuals / sigma[:, None])
+    scores = np.hstack([effects / omega, pulls[:, r:], effects**2 - 1, (residuals**2 - 1).sum(2)])
 
+    # The logp's slope in the effects has a mean of zero. Added as far as the mode moves with each
+    # parameter, it takes most of the noise out of the score.
     jacobian = slopes(body, x, range(d))[1].reshape(d, -1)
+    across = np.hstack([np.diag(omega**-2), -(jacobian[:r] / noise**2) @ jacobian[r:].T])
+    scores[:, :d] += (pulls[:, :r] - effects / omega) @ np.linalg.solve(precision, across)
     parts = [np.outer(row, row) for row in jacobian[:r] * omega[:, None]]
     parts += [np.diag(noise**2 * own) for own in np.repeat(np.eye(len(sigma)), y.shape[1], axis=1)]
     inverse = np.linalg.inv(sum(parts))
@@ -132,6 +140,7 @@ def independent_answer(tissues, pairs=PAIRS):
     centre = np.log([each.start for each in arguments["parameters"].values()])
     theta = np.log([*np.exp(centre), *[OMEGA] * r, *[SIGMA] * len(body.outputs)])
     prior = np.isin(np.arange(len(theta)), range(r, d)) / PRIOR_SD**2
+    ends, logliks = [], []
     for count in pairs:
         mu, omega, sigma = theta[:d], np.exp(theta[d : d + r]), np.exp(theta[d + r :])
         halves = rng.standard_normal((SUBJECTS, count, r))
@@ -142,16 +151,18 @@ def independent_answer(tissues, pairs=PAIRS):
         loglik, score, information = map(sum, zip(*terms, strict=True))
         covariance = np.linalg.inv(information + np.diag(prior))
         step = covariance @ (score - prior * np.append(mu - centre, theta[d:]))
-        theta = theta + step / max(1.0, np.abs(step).max() / 0.3)
-    se = np.sqrt(covariance.diagonal())
+        ends.append(theta + step)
+        logliks.append(loglik)
+        theta = theta + step / max(1.0 / DAMPING, np.abs(step).max() / 0.3)
+    theta, se = np.mean(ends[-AVERAGED:], axis=0), np.sqrt(covariance.diagonal())
     values = np.append(theta[:d], np.exp(theta[d:]))
     labels = [f"mu[{k}]" for k in body.typical] + [f"omega[{k}]" for k in RANDOM]
     return {
         "labels": labels + [f"sigma[{name}]" for name in body.outputs],
         "estimate": values.tolist(),
         "se": np.append(se[:d], se[d:] * values[d:]).tolist(),
-        "loglik": loglik,
-        "last step": np.abs(step / se).max(),
+        "loglik": np.mean(logliks[-AVERAGED:]),
+        "error": (np.std(ends[-AVERAGED:], axis=0, ddof=1) / np.sqrt(AVERAGED) / se).max(),
     }
 
 
@@ -172,9 +183,9 @@ def measure(tissues, seed, answer):
 
 def main():
     options, records = command_line("large_model", __doc__)
-    tissues, seeds, pairs = (1, SEEDS[:1], PAIRS[:-2]) if options.quick else (12, SEEDS, PAIRS)
+    tissues, seeds, pairs = (1, SEEDS[:1], PAIRS[:24]) if options.quick else (12, SEEDS, PAIRS)
     answer = records.get("answer", independent_answer, tissues, pairs)
-    print(f"The answer's last step was {answer['last step']:.2f} standard errors.\n")
+    print(f"The answer's Monte Carlo error is up to {answer['error']:.2f} standard errors.\n")
     print_table([records.get(f"seed {seed}", measure, tissues, seed, answer) for seed in seeds])
 
 

@@ -37,6 +37,11 @@ class Settings:
     # each doubling of the excess, up to the most.
     least_growth: float = 0.1
     most_growth: float = 0.4
+    # A design of this many runs has many inputs. Its error falls steeply once it is under this
+    # excess, so it then grows by a smaller share, which costs a few stages and saves many runs.
+    large_from: int = 400
+    steep_below: float = 50.0
+    most_growth_if_large: float = 0.2
 
     # An emulator is believed no further than this beyond the box around its runs.
     trusted_margin: float = 1.0

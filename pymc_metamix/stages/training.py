@@ -52,6 +52,9 @@ PEERS = 10
 # With this many runs of its own for each coefficient of its trend, an emulator has met something
 # that the others have not, such as a kink, and chooses its own kernel.
 ALONE = 10
+# With many inputs it has enough runs to choose well by the first number, and gains much by doing
+# so. It still needs the second for each coefficient.
+ALONE_BY, FEWEST_ALONE = 54, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +114,8 @@ def has_outrun(each: TrainingSet, draws: InputDraws) -> bool:
 
 def _shares_kernel(each: TrainingSet) -> bool:
     own = sum(row.origin not in ("summed", "borrowed") for row in each.rows)
-    return each.domain.minor and own < ALONE * (each.x.shape[1] + 1)
+    d = each.x.shape[1]
+    return each.domain.minor and own < max(min(ALONE * (d + 1), ALONE_BY), FEWEST_ALONE * (d + 1))
 
 
 class _Trainer:

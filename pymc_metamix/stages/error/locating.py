@@ -15,14 +15,14 @@ from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.stages.input_draws import InputDraws, gather
 from pymc_metamix.stages.sites import Sites, Use
 
-# Distances here are in `Density.largest_steps`, which is 0.1 on a logarithmic scale. A shared
-# parameter is spread no further than the first. The curvature that the emulator must learn grows
-# with the whole displacement, so all of them together are spread no further than the second.
-EACH, TOGETHER = 1.5, 2.0
-# Where a parameter's scale is not known, the limit is so many of `Saem.steps`.
-WITHOUT_A_SCALE = 200.0
-# Every shared parameter is also spread by so many of those, with a covariance at hand and without.
+# The shared parameters are spread by their uncertainty, up to so many of `Density.largest_steps`,
+# which is 0.1 on a logarithmic scale. Where no scale is known, it is so many of `Saem.steps`.
+LIMIT, WITHOUT_A_SCALE = 1.0, 200.0
+# Each is also spread by itself, by so many of the latter: with a covariance at hand, and without.
 LEAST, BLIND = 5.0, 20.0
+# The curvature that the emulator must learn grows with the whole displacement. So with more shared
+# parameters than this, all of those lengths shrink in proportion.
+SEVERAL = 6
 
 
 class Spread(NamedTuple):
@@ -34,7 +34,7 @@ class Spread(NamedTuple):
     @classmethod
     def of(cls, saem: Saem, covariance: Floats) -> "Spread":
         shared = saem.shared
-        limit = min(EACH, TOGETHER / np.sqrt(shared.sum())) * saem.density.largest_steps
+        limit = _share(saem) * LIMIT * saem.density.largest_steps
         limit = np.where(np.isfinite(limit), limit, WITHOUT_A_SCALE * saem.steps)[shared]
         across = covariance[:, shared] / limit
         values, vectors = np.linalg.eigh(across[shared] / limit[:, None])
@@ -42,6 +42,10 @@ class Spread(NamedTuple):
         keep = values > 1e-12 * max(values.max(), 0.0)
         errors = np.sqrt(values[keep])
         return cls((across @ vectors[:, keep] / errors / np.maximum(errors, 1.0)).T, errors)
+
+
+def _share(saem: Saem) -> float:
+    return min(1.0, float(SEVERAL / saem.shared.sum()))
 
 
 def locate(
@@ -59,7 +63,8 @@ def locate(
     ridges = None
     if saem.shared.any():
         noise = saem.rng.standard_normal((2, len(psi), len(saem.steps)))
-        moves = noise[0] * saem.steps * saem.shared * (BLIND if covariance is None else LEAST)
+        least = _share(saem) * (BLIND if covariance is None else LEAST) * saem.steps
+        moves = noise[0] * saem.shared * least
         if covariance is not None:
             axes, errors = Spread.of(saem, covariance)
             moves += noise[1][:, : len(axes)] @ axes

@@ -25,7 +25,7 @@ from pymc_metamix.stages.state import Assessment, Phase, State
 # all runs. So in a stage they are tethered to where it began, by a normal prior. In
 # `largest_steps`, its deviation is the second number over the last emulation error, and at least
 # the first.
-SHORTEST_TETHER, TETHER = 2.5, 10.0
+SHORTEST_TETHER, TETHER = 2.5, 3.0
 
 
 @dataclass
