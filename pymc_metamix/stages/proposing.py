@@ -135,7 +135,7 @@ def _batch_size(state: State) -> int:
         sum(len(each.x) for each in state.sets if each.domain.minor) if state.local else state.size
     )
     if size >= settings.large_from and excess < settings.steep_below:
-        growth = min(growth, settings.most_growth_if_large)
+        growth *= settings.growth_if_large
     # The growth is a guess, so a little more of it is not worth another wait.
     return max(least, round(growth * size) - settings.workers // state.price // 2)
 

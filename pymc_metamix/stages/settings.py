@@ -38,10 +38,10 @@ class Settings:
     least_growth: float = 0.1
     most_growth: float = 0.4
     # A design of this many runs has many inputs. Its error falls steeply once it is under this
-    # excess, so it then grows by a smaller share, which costs a few stages and saves many runs.
+    # excess, so its growth is then cut to this share. That costs a few stages, and saves runs.
     large_from: int = 400
     steep_below: float = 50.0
-    most_growth_if_large: float = 0.2
+    growth_if_large: float = 0.5
 
     # An emulator is believed no further than this beyond the box around its runs.
     trusted_margin: float = 1.0

@@ -25,7 +25,7 @@ from pymc_metamix.estimation.likelihood.louis import MANY_ENTRIES, Assessment, M
 from pymc_metamix.estimation.likelihood.mixture import Mixture, effective_share, is_poor
 from pymc_metamix.estimation.likelihood.newton import best_step
 from pymc_metamix.estimation.likelihood.peaks import find_peaks, follow_ridges
-from pymc_metamix.estimation.likelihood.second_order import with_second_order
+from pymc_metamix.estimation.likelihood.second_order import second_order, with_second_order
 from pymc_metamix.estimation.likelihood.surface import Surface
 from pymc_metamix.estimation.likelihood.transport import Transport
 from pymc_metamix.progress import tick
@@ -35,6 +35,8 @@ NEARLY_ALL = 0.1
 # With less than this share of its draws effective, a subject's sample may have missed much of its
 # probability, and cannot show that. It is drawn again up to so often, from normals fitted to it.
 MISSED, REDRAWS = 0.1, 3
+# Within so many standard errors, the predictions' second derivatives are much the same.
+SAME_PLACE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ def finish(
     kept: Surface | None = None
     followed = joint or not thorough  # The ridges have been followed, or need not be.
     redraws = 0 if followed else REDRAWS
-    hidden = np.zeros(len(limit), bool)
+    hidden, lacking = np.zeros(len(limit), bool), None
     saem.rescale()
     while True:
         tick("Likelihood", f"information, from {2 * size} draws")
@@ -95,7 +97,9 @@ def finish(
         )
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
         if thorough:
-            assessment = with_second_order(assessment, surface, curvature.scale)
+            if lacking is None or not _still_holds(lacking, surface, curvature):
+                lacking = surface.theta, second_order(surface, curvature.scale)
+            assessment = with_second_order(assessment, lacking[1])
             curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
         curvature = curvature.tethered(saem.tether)
         step = best_step(surface, assessment.score, curvature, effort)
@@ -144,6 +148,15 @@ def finish(
     error = float(np.hypot(error, min(curvature.step_noise, 1.0) ** 2))
     at_edge = step.at_edge & ~curvature.confounded
     return Finish(surface, mixture, curvature, height, error, distance, at_edge, hidden)
+
+
+def _still_holds(
+    lacking: tuple[Floats, Floats | None], surface: Surface, curvature: Curvature
+) -> bool:
+    """Whether second derivatives from another theta will do. Their cost is the square of the shared
+    entries, so with many of those they are found again only after a real move."""
+    moves, se = np.abs(surface.theta - lacking[0]), np.sqrt(curvature.covariance.diagonal())
+    return bool(surface.saem.shared.sum() >= MANY_ENTRIES and (moves <= SAME_PLACE * se).all())
 
 
 def _assessed(surface: Surface, mixture: Mixture, before: Flags) -> tuple[Surface, Assessment]:

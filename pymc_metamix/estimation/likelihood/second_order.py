@@ -28,13 +28,25 @@ LONGEST = 2.0
 LEAST_SPAN = 0.01  # of some draws in any direction, in their squared standard deviations
 
 
-def with_second_order(assessment: Assessment, surface: Surface, scale: Floats) -> Assessment:
-    """`scale` is `Curvature.scale`."""
+def with_second_order(assessment: Assessment, hessians: Floats | None) -> Assessment:
+    """With what `second_order` has found."""
+    if hessians is None:
+        return assessment
+    errors = (hessians - hessians.mean(axis=0)) / np.sqrt(len(hessians) * (len(hessians) - 1))
+    return replace(
+        assessment,
+        information=assessment.information - hessians.mean(axis=0).sum(axis=0),
+        information_errors=assessment.information_errors - errors,
+    )
+
+
+def second_order(surface: Surface, scale: Floats) -> Floats | None:
+    """(replicates, units, p, p): what the Hessian lacks, or None. `scale` is `Curvature.scale`."""
     saem, (replicates, size, subjects) = surface.saem, surface.psi.shape[:3]
     moves_curves = saem.shared | (surface.transport is not None and surface.transport.entries)
     entries = np.flatnonzero(moves_curves & (scale > 0)).tolist()
     if not entries or surface.joint or not any(surface.held.values()):
-        return assessment
+        return None
     passes, fewest = len(entries) * (len(entries) + 1), 2 * (surface.psi.shape[3] + 1)
     count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), fewest)
     weights = [normalised(each) for each in surface.log_weights]
@@ -45,13 +57,7 @@ def with_second_order(assessment: Assessment, surface: Surface, scale: Floats) -
         weights = [_balancing_weights(each, mean) for each in draws]
     length = ABOVE_NOISE if saem.density.calls_a_solver else LENGTH
     h = np.minimum(length * scale, LONGEST * saem.density.largest_steps)
-    hessians = np.array([_hessian(surface, r, w, entries, h) for r, w in enumerate(weights)])
-    errors = (hessians - hessians.mean(axis=0)) / np.sqrt(replicates * (replicates - 1))
-    return replace(
-        assessment,
-        information=assessment.information - hessians.mean(axis=0).sum(axis=0),
-        information_errors=assessment.information_errors - errors,
-    )
+    return np.array([_hessian(surface, r, w, entries, h) for r, w in enumerate(weights)])
 
 
 def _balancing_weights(draws: Floats, mean: Floats) -> Floats:
