@@ -105,5 +105,15 @@ def _restored(entry: dict[str, Any]) -> pd.Series:
     return typed if [plain(cell) for cell in typed] == entry["values"] else cells
 
 
+def time_column(table: pd.DataFrame, history: Any, name: Any) -> Any:
+    """Of many histories in one `table`, with each row's `history`: the numeric column of this
+    `name`, or else the first that rises in every history. None if there is neither."""
+    numbers = table.select_dtypes("number")
+    if name in numbers:
+        return name
+    steps = numbers.astype(float).groupby(history).diff()
+    return next((n for n in numbers if steps[n].min() >= 0 and steps[n].max() > 0), None)
+
+
 def single_event(events: pd.DataFrame, row: int) -> pd.DataFrame:
     return events.iloc[[row]].reset_index(drop=True)

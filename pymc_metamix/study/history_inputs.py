@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.kriging.recipe import MAX_INPUTS
+from pymc_metamix.simulation.events import time_column
 from pymc_metamix.tables.dataset import Dataset
 
 # Histories that differ in more numbers than this keep an emulator each.
@@ -82,9 +83,9 @@ def _alike(dataset: Dataset) -> list[tuple[Integers, pd.DataFrame]]:
     for h in np.flatnonzero(np.diff(edges)):
         shapes[edges[h + 1] - edges[h], codes[edges[h] : edges[h + 1]].tobytes()].append(h)
 
-    # If no column is named as the data's time, any may be one.
-    is_time = np.array([name == dataset.columns.time for name in names], dtype=bool)
-    may_be_time = is_time | ~is_time.any()
+    owner = np.repeat(np.arange(len(dataset.events)), np.diff(edges))
+    time_name = time_column(numeric, owner, dataset.columns.time)
+    is_time = np.array([name == time_name for name in names], dtype=bool)
     history, time = (
         np.concatenate(each)
         for each in zip(
@@ -97,7 +98,7 @@ def _alike(dataset: Dataset) -> list[tuple[Integers, pd.DataFrame]]:
         members = np.array(own)
         cells = np.nan_to_num(values[edges[members, None] + np.arange(length)], posinf=0, neginf=0)
         observed = np.unique(time[np.isin(history, members)])
-        times = cells[..., may_be_time].reshape(len(members), -1)
+        times = cells[..., is_time].reshape(len(members), -1)
         places = observed.searchsorted(times, "left") + observed.searchsorted(times, "right")
         kind = np.unique(places, axis=0, return_inverse=True)[1].ravel()
         for same in (np.flatnonzero(kind == k) for k in np.flatnonzero(np.bincount(kind) > 1)):
@@ -105,7 +106,7 @@ def _alike(dataset: Dataset) -> list[tuple[Integers, pd.DataFrame]]:
     return groups
 
 
-def _scaled(cells: Floats, names: list[Any], is_time: Any) -> pd.DataFrame:
+def _scaled(cells: Floats, names: list[Any], is_time: Flags) -> pd.DataFrame:
     """Of `cells` (histories, rows, columns). A dose multiplies, so it is taken in its logarithm."""
     columns = {}
     for row, a in np.ndindex(cells.shape[1:]):

@@ -110,6 +110,13 @@ def test_histories_are_kept_apart_where_a_dose_would_pass_a_time_of_observation(
     assert shared(own_doses, events=events).family.tolist() == [0, 1] * (SUBJECTS // 2)
 
 
+def test_a_table_without_times_has_only_numbers():
+    settings = pd.DataFrame({"id": range(SUBJECTS), "length": np.linspace(0.5, 20, SUBJECTS)})
+    found = shared(own_doses, events=settings)
+    assert found.names == ("log_events.length[0]",)
+    assert not found.family.any()
+
+
 def test_histories_are_kept_apart_where_their_text_differs():
     events = study(own_doses)[0]["events"]
     events = events.assign(route=np.where(events["id"] < 15, "oral", "vein"))

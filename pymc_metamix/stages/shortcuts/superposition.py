@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Floats, Integers
-from pymc_metamix.simulation.events import single_event
+from pymc_metamix.simulation.events import single_event, time_column
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.domain import Domain, Point
 from pymc_metamix.stages.settings import Settings
@@ -64,11 +64,11 @@ class Superposition(Shortcut):
     checked: frozenset[int] = frozenset()  # the histories that have had their last check
 
     @classmethod
-    def of(cls, domains: Sequence[Domain], time_column: str, settings: Settings) -> Self | None:
+    def of(cls, domains: Sequence[Domain], time_name: str, settings: Settings) -> Self | None:
         """None where the histories are too few, or their doses of too many kinds."""
         if domains[0].events is None or len(domains) < HISTORIES_PER_KIND:
             return None
-        doses = _doses(domains, time_column)
+        doses = _doses(domains, time_name)
         few = 0 < doses["kind"].nunique() * HISTORIES_PER_KIND <= len(domains)
         if not few or not np.isfinite(doses["time"]).all():
             return None
@@ -234,20 +234,16 @@ class Superposition(Shortcut):
         ]
 
 
-def _doses(domains: Sequence[Domain], time_column: str) -> pd.DataFrame:
+def _doses(domains: Sequence[Domain], time_name: str) -> pd.DataFrame:
     """Every event, with its training set, row, time, amount and kind, which is all the rest of it.
 
-    The time is the column that is named as the data's time, or else the first that rises in every
-    history. The amount is the positive column without which the events are of the fewest kinds.
+    The amount is the positive column without which the events are of the fewest kinds.
     """
     frames = [domain.events for domain in domains if domain.events is not None]
     table = pd.concat([each.reset_index(drop=True) for each in frames], keys=range(len(frames)))
     index, row = (table.index.get_level_values(level).to_numpy() for level in (0, 1))
-    numbers = table.select_dtypes("number")
-    steps = numbers.astype(float).groupby(index).diff()
-    names = [name for name in numbers if name == time_column]
-    names += [name for name in numbers if steps[name].min() >= 0 and steps[name].max() > 0]
-    time = table.pop(names[0]).to_numpy(float) if names else np.zeros(len(table))
+    name = time_column(table, index, time_name)
+    time = np.zeros(len(table)) if name is None else table.pop(name).to_numpy(float)
     constants = pd.factorize(pd.Series([repr(each.constants) for each in domains]))[0]
 
     def with_amount(column: Any) -> pd.DataFrame:
