@@ -100,14 +100,20 @@ class Block:
         """(m, n): the prior correlation of `x` with the runs."""
         return correlation(self.hyper.kernel, cdist(self.scaled(x), self.points, "sqeuclidean"))
 
+    def kriged(self, x: Floats) -> Floats:
+        """(m, S): the latent mean of all that it kriges, which with a grid is by warped time."""
+        return self._features(x) @ self.weights.T
+
+    def _features(self, x: Floats) -> Floats:
+        return np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
+
     def latent(self, x: Floats, among: Any = slice(None)) -> list[Floats]:
         """The mean and the process's variance, (m, T) or at positions `among` its columns, which
         may be (m, K)."""
-        features = np.hstack([self.cross(x), basis(self.hyper.degree, self.scaled(x))])
         if self.grid is not None:
-            mean, sd = self.grid.curves(x, among, features @ self.weights.T, np.sqrt(self.variance))
+            mean, sd = self.grid.curves(x, among, self.kriged(x), np.sqrt(self.variance))
             return [mean, sd**2]
-        weights = self.weights[among]
+        features, weights = self._features(x), self.weights[among]
         mean = (
             features @ weights.T if weights.ndim == 2 else (weights @ features[..., None])[..., 0]
         )

@@ -11,7 +11,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator_record import endings_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.stages.error.held_out import error_shapes, local_factors
-from pymc_metamix.stages.error.reach import Reach
+from pymc_metamix.stages.error.reach import Reach, off_the_grid
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 from pymc_metamix.stages.state import Order, State
 from pymc_metamix.stages.training_set import TrainingSet
@@ -111,7 +111,7 @@ class _Choice:
 
 def frontier(runs: TrainingSet, draws: InputDraws, input_scale: Floats) -> Floats:
     """(m, d): a run just past the outermost subject, on each side of each input where subjects lie
-    beyond all runs.
+    beyond all runs; and one at a subject that a time warp has carried beyond them.
 
     An emulator that fits its runs perfectly is sure of itself everywhere, so its variance alone
     would never send a run there, and a kink just outside would go unseen.
@@ -129,6 +129,7 @@ def frontier(runs: TrainingSet, draws: InputDraws, input_scale: Floats) -> Float
     # An input that is data keeps the very value that it has.
     known = draws.x[0, np.array(owners, dtype=int)]
     beyond = np.where(draws.adjustable, np.reshape(points, (-1, len(input_scale))), known)
+    beyond = np.vstack([beyond, off_the_grid(runs.trained, draws)])
     beyond = np.clip(beyond, *runs.domain.limits.T)
     return beyond[~runs.fails_at(beyond, input_scale)]
 

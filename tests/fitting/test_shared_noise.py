@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import pymc_metamix as pmm
+from pymc_metamix.estimation.likelihood import louis
+from pymc_metamix.estimation.likelihood.surface import Surface
 from tests.fitting.small import TIMES, arguments, decay, table
 from tests.quadrature import assert_agrees, integrate, maximise
 
@@ -57,3 +59,30 @@ def test_it_is_nested_in_a_sigma_for_each_output(shared):
 def test_outputs_with_different_error_models_cannot_share():
     with pytest.raises(pmm.InputError, match="one error model for all outputs"):
         fitted(shared_noise=True, error={"near": "additive", "far": "student_t"})
+
+
+@pytest.mark.slow
+def test_many_noises_have_the_same_information_without_their_mixed_derivatives(monkeypatch):
+    def nine(t, k):
+        return {f"y{j}": decay(t, k, 10.0 + j) for j in range(9)}
+
+    data = table()
+    rng = np.random.default_rng(5)
+    columns = {f"y{j}": rng.normal(data["y"] * (1 + j / 10), 0.5) for j in range(9)}
+    given = arguments(
+        simulator=nine, data=data.assign(**columns), observed={name: name for name in columns}
+    )
+    counts, term = [], Surface.term
+
+    def counted(*passed):
+        counts[-1] += 1
+        return term(*passed)
+
+    monkeypatch.setattr(Surface, "term", counted)
+    tables = []
+    for many in (louis.MANY_ENTRIES, 100):
+        monkeypatch.setattr(louis, "MANY_ENTRIES", many)
+        counts.append(0)
+        tables.append(pmm.fit(**given).estimates)
+    np.testing.assert_allclose(*tables, rtol=1e-4)
+    assert counts[0] < 0.8 * counts[1]

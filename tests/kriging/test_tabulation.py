@@ -8,7 +8,7 @@ import pytest
 from pymc_metamix.kriging.block import Hyperparameters
 from pymc_metamix.kriging.learning.alignment import learn_time_warp
 from pymc_metamix.kriging.learning.candidates import block_of
-from pymc_metamix.kriging.learning.tabulation import table
+from pymc_metamix.kriging.learning.tabulation import _unseen, table
 from pymc_metamix.kriging.learning.training_set import Trace, Traces, distinct_runs
 from pymc_metamix.kriging.time_warp import TimeWarp
 from pymc_metamix.kriging.transforms import LARGEST_WARP, from_latent
@@ -103,3 +103,17 @@ def test_the_grid_also_resolves_what_only_a_few_outlying_runs_show():
     grid = table(runs, BY_RATE, COLUMNS).grid
     [curves] = grid.curves(x, slice(None), shape(grid.warped_times))
     assert np.abs(curves - y).max() < 0.05 * NOISE
+
+
+@pytest.mark.parametrize(
+    ("curve", "most"), [(lambda s: np.exp(-s), 1e-2), (lambda s: np.sin(3 * s), 2.0), (np.sqrt, 4)]
+)
+def test_the_error_beyond_all_runs_covers_the_true_one_and_is_small_for_a_settled_curve(
+    curve, most
+):
+    s = np.linspace(0.0, 20.0, 201)
+    held = curve(np.minimum(s, 10.0))
+    error = np.sqrt(_unseen(s, np.tile(held, (3, 1)), np.full(3, 101), 3))
+    assert not error[:101].any()
+    assert (error[130:] >= 0.9 * np.abs(held - curve(s))[130:]).all()
+    assert error.max() <= most

@@ -98,7 +98,7 @@ def finish(
         curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
         if thorough:
             if lacking is None or not _still_holds(lacking, surface, curvature):
-                lacking = surface.theta, second_order(surface, curvature.scale)
+                lacking = surface.theta, second_order(surface, curvature)
             assessment = with_second_order(assessment, lacking[1])
             curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
         curvature = curvature.tethered(saem.tether)

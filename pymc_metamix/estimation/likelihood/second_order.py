@@ -13,6 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_metamix.arrays import Floats
+from pymc_metamix.estimation.likelihood.curvature import Curvature
 from pymc_metamix.estimation.likelihood.louis import Assessment
 from pymc_metamix.estimation.likelihood.mixture import normalised
 from pymc_metamix.estimation.likelihood.surface import Surface
@@ -25,6 +26,7 @@ PASSES, ENOUGH = 32, 2**13
 LENGTH, ABOVE_NOISE = 0.1, 0.5
 # It is no longer than this many times the entry's `Density.largest_steps`.
 LONGEST = 2.0
+NEAR = 1.0  # standard errors from the maximum; further off, another round will follow
 LEAST_SPAN = 0.01  # of some draws in any direction, in their squared standard deviations
 
 
@@ -40,17 +42,28 @@ def with_second_order(assessment: Assessment, hessians: Floats | None) -> Assess
     )
 
 
-def second_order(surface: Surface, scale: Floats) -> Floats | None:
-    """(replicates, units, p, p): what the Hessian lacks, or None. `scale` is `Curvature.scale`."""
+def second_order(surface: Surface, curvature: Curvature) -> Floats | None:
+    """(replicates, units, p, p): what the Hessian lacks, or None. The `curvature` is without it.
+
+    Beside the crest of a ridge that bends, the term is the slope towards the crest times the bend.
+    That can be more than all the information along the ridge, though the crest is only a small
+    share of a standard error away. So where there can be a ridge, it is taken at Newton's end.
+    """
     saem, (replicates, size, subjects) = surface.saem, surface.psi.shape[:3]
+    scale, on_crest = curvature.scale, saem.shared.sum() > 1 and curvature.distance < NEAR
     moves_curves = saem.shared | (surface.transport is not None and surface.transport.entries)
     entries = np.flatnonzero(moves_curves & (scale > 0)).tolist()
     if not entries or surface.joint or not any(surface.held.values()):
         return None
     passes, fewest = len(entries) * (len(entries) + 1), 2 * (surface.psi.shape[3] + 1)
     count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), fewest)
+    if on_crest:
+        # The tether leaves the step across the ridge, and takes away that along it.
+        step = curvature.tethered(saem.density.largest_steps).step
+        surface = replace(surface.moved(step, anew=True), transport=surface.transport)
     weights = [normalised(each) for each in surface.log_weights]
-    if count < size:
+    if count < size or on_crest:
+        count = min(count, size)
         draws = surface.resample(replicates * count)[0].reshape(replicates, count, subjects, -1)
         mean = np.einsum("mn,mna->na", surface.weights[:, :-1], np.concatenate(surface.psi))
         surface = replace(surface, psi=draws, held={})

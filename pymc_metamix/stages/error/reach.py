@@ -2,7 +2,7 @@
 
 A kriging's variance is that of all its runs, but a warped time is kriged from those that reach it.
 The kernel knows nothing of time, so it neither shows this error nor tells which runs would lower
-it.
+it. Nor does it show the error beyond the ends of the grid, where a curve is taken to be constant.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import endings_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.stages.error.held_out import Curves, error_shapes
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
@@ -19,6 +19,9 @@ from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 # A subject is due a run if its last prediction has this much more variance, over the noise's, than
 # the kriging shows. True errors of five times that standard deviation have been seen there.
 HIDDEN_VARIANCE = 0.05**2
+# A subject is off the grid if its curve would have changed there by this share of its range, on the
+# latent scale. One that has not begun, or has died out, loses nothing.
+OFF_THE_GRID = 1e-3
 
 
 class Reach:
@@ -79,6 +82,31 @@ def beyond_reach(
             reaching = _reaching(emulator, ends, block, _last_warped_times(emulator, block, last))
             hidden += costs * (explained * ~reaching).sum(axis=1)
     return means[np.argsort(-hidden)[: (hidden > HIDDEN_VARIANCE).sum()]]
+
+
+def off_the_grid(emulator: Emulator, draws: InputDraws) -> Floats:
+    """(m, d): the subject whose times are warped furthest beyond each end of each block's grid.
+
+    A grid covers the warped times of the runs. A subject can lie within their range in every input,
+    and yet at a combination where the time warp is far from any of theirs.
+    """
+    means, found = draws.means, []
+    for output, blocks in blocks_of(emulator).items():
+        for block in blocks:
+            if block.grid is None:
+                continue
+            own = draws.columns[output][:, [0, -1]]
+            times = emulator.times[np.clip(own, block.columns[0], block.columns[-1])]
+            read, s = block.grid.time_warp.read(times, means[:, None]), block.grid.warped_times
+            # A curve that stops early has no values beyond its end to be wrong about.
+            beyond = np.maximum((read - s[[0, -1]]) * [-1, not endings_of(emulator)], 0.0)
+            if not len(some := np.flatnonzero(beyond.any(axis=1) & (draws.rows[output] > 0))):
+                continue
+            z = block.kriged(means[some])
+            slopes = np.abs(np.diff(z) / np.diff(s))[:, [0, -1]]
+            lost = beyond[some] * slopes - OFF_THE_GRID * np.ptp(z, axis=1, keepdims=True)
+            found += some[lost.argmax(axis=0)[lost.max(axis=0) > 0]].tolist()
+    return means[sorted(set(found))]
 
 
 def _last_warped_times(emulator: Emulator, block: Block, draws: InputDraws) -> Floats:
