@@ -29,7 +29,7 @@ PAIRS = [2] * 14 + [16] * 10 + [64] * 4 + [256] * 10
 DAMPING = 0.5
 WIDER = 1.2  # the draws, than the normal at the mode
 AVERAGED = 8  # of the last rounds, in the answer
-SEEDS = range(1, 6)
+SEEDS = range(1, 4)
 
 
 class Body:

@@ -2,7 +2,7 @@
 
 A kriging's variance is that of all its runs, but a warped time is kriged from those that reach it.
 The kernel knows nothing of time, so it neither shows this error nor tells which runs would lower
-it. Nor does it show the error beyond the ends of the grid, where a curve is taken to be constant.
+it. Nor does it show the error before the start of the grid, where a curve is taken to be constant.
 """
 
 from dataclasses import replace
@@ -20,7 +20,7 @@ from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
 # the kriging shows. True errors of five times that standard deviation have been seen there.
 HIDDEN_VARIANCE = 0.05**2
 # A subject is off the grid if its curve would have changed there by this share of its range, on the
-# latent scale. One that has not begun, or has died out, loses nothing.
+# latent scale. One that has not begun yet loses nothing.
 OFF_THE_GRID = 1e-3
 
 
@@ -85,27 +85,26 @@ def beyond_reach(
 
 
 def off_the_grid(emulator: Emulator, draws: InputDraws) -> Floats:
-    """(m, d): the subject whose times are warped furthest beyond each end of each block's grid.
+    """(m, d): for each block, the subject that loses most by starting before its grid does.
 
     A grid covers the warped times of the runs. A subject can lie within their range in every input,
-    and yet at a combination where the time warp is far from any of theirs.
+    and yet at a combination where the time warp is far from any of theirs. Beyond the grid's other
+    end the kriging's variance shows this, but not before its start.
     """
     means, found = draws.means, []
     for output, blocks in blocks_of(emulator).items():
         for block in blocks:
             if block.grid is None:
                 continue
-            own = draws.columns[output][:, [0, -1]]
-            times = emulator.times[np.clip(own, block.columns[0], block.columns[-1])]
-            read, s = block.grid.time_warp.read(times, means[:, None]), block.grid.warped_times
-            # A curve that stops early has no values beyond its end to be wrong about.
-            beyond = np.maximum((read - s[[0, -1]]) * [-1, not endings_of(emulator)], 0.0)
-            if not len(some := np.flatnonzero(beyond.any(axis=1) & (draws.rows[output] > 0))):
+            first = np.clip(draws.columns[output][:, 0], block.columns[0], block.columns[-1])
+            s = block.grid.warped_times
+            before = s[0] - block.grid.time_warp.read(emulator.times[first], means)
+            if not len(some := np.flatnonzero((before > 0) & (draws.rows[output] > 0))):
                 continue
             z = block.kriged(means[some])
-            slopes = np.abs(np.diff(z) / np.diff(s))[:, [0, -1]]
-            lost = beyond[some] * slopes - OFF_THE_GRID * np.ptp(z, axis=1, keepdims=True)
-            found += some[lost.argmax(axis=0)[lost.max(axis=0) > 0]].tolist()
+            lost = before[some] * np.abs(z[:, 1] - z[:, 0]) / (s[1] - s[0])
+            if (lost > OFF_THE_GRID * np.ptp(z, axis=1)).any():
+                found.append(some[lost.argmax()])
     return means[sorted(set(found))]
 
 
