@@ -62,7 +62,7 @@ def test_a_subject_is_due_a_run_if_its_first_time_is_warped_before_those_of_ever
     block = block_of(runs_of(x, by_sum(x), np.full(len(x), 1 / NOISE)), hyper, COLUMNS)
     emulator = replace(pmm.Emulator.from_runs(x, by_sum(x), TIMES), _blocks={SINGLE: [block]})
     subjects = np.array([[0.5, -0.5], [0.0, 0.0], [0.5, 0.5]])
-    use = Use(rng.normal(subjects, 1e-3, (8, 3, 2)), np.arange(3), np.full(3, COLUMNS[-1]))
+    use = Use(rng.normal(subjects, 1e-3, (8, 3, 2)), np.arange(3), np.full(3, COLUMNS[0]))
     [draws] = gather(Bundle([emulator]), [use], None, rng)
     is_missed = np.abs(block.predict(subjects)[0] - by_sum(subjects))[:, 0] > 10 * NOISE
     assert is_missed.tolist() == [False, False, True]
