@@ -25,7 +25,11 @@ from pymc_metamix.estimation.likelihood.louis import MANY_ENTRIES, Assessment, M
 from pymc_metamix.estimation.likelihood.mixture import Mixture, effective_share, is_poor
 from pymc_metamix.estimation.likelihood.newton import best_step
 from pymc_metamix.estimation.likelihood.peaks import find_peaks, follow_ridges
-from pymc_metamix.estimation.likelihood.second_order import second_order, with_second_order
+from pymc_metamix.estimation.likelihood.second_order import (
+    second_order,
+    sharpened,
+    with_second_order,
+)
 from pymc_metamix.estimation.likelihood.surface import Surface
 from pymc_metamix.estimation.likelihood.transport import Transport
 from pymc_metamix.progress import tick
@@ -99,8 +103,12 @@ def finish(
         if thorough:
             if lacking is None or not _still_holds(lacking, surface, curvature):
                 lacking = surface.theta, second_order(surface, curvature)
-            assessment = with_second_order(assessment, lacking[1])
+            plain, assessment = assessment, with_second_order(assessment, lacking[1])
             curvature = analyse(assessment, limit, 0.0 if joint else 3.0, limited)
+            if lacking[1] is not None and saem.shared.sum() >= MANY_ENTRIES:
+                hessians = sharpened(lacking[1], surface, curvature, assessment)
+                assessment = with_second_order(plain, hessians)
+                curvature = analyse(assessment, limit, 3.0, limited)
         curvature = curvature.tethered(saem.tether)
         step = best_step(surface, assessment.score, curvature, effort)
         kept = step.surface if correct else surface

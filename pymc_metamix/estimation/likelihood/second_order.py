@@ -12,7 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Flags, Floats
 from pymc_metamix.estimation.likelihood.curvature import Curvature
 from pymc_metamix.estimation.likelihood.louis import Assessment
 from pymc_metamix.estimation.likelihood.mixture import normalised
@@ -27,6 +27,7 @@ LENGTH, ABOVE_NOISE = 0.1, 0.5
 # It is no longer than this many times the entry's `Density.largest_steps`.
 LONGEST = 2.0
 NEAR = 1.0  # standard errors from the maximum; further off, another round will follow
+SHARPENED = 4  # directions. They take 20 passes over the whole sample, which is within `PASSES`.
 LEAST_SPAN = 0.01  # of some draws in any direction, in their squared standard deviations
 
 
@@ -43,21 +44,57 @@ def with_second_order(assessment: Assessment, hessians: Floats | None) -> Assess
 
 
 def second_order(surface: Surface, curvature: Curvature) -> Floats | None:
-    """(replicates, units, p, p): what the Hessian lacks, or None. The `curvature` is without it.
+    """(replicates, units, p, p): what the Hessian lacks, or None. The `curvature` is without it."""
+    saem, (replicates, size, subjects) = surface.saem, surface.psi.shape[:3]
+    entries = np.flatnonzero(_moves_curves(surface) & (curvature.scale > 0))
+    if not len(entries) or surface.joint or not any(surface.held.values()):
+        return None
+    passes, fewest = len(entries) * (len(entries) + 1), 2 * (surface.psi.shape[3] + 1)
+    count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), fewest)
+    h = np.minimum(_length(surface) * curvature.scale, LONGEST * saem.density.largest_steps)
+    found = _hessians(surface, curvature, count, np.diag(h)[entries])
+    hessians = np.zeros((*found.shape[:2], len(h), len(h)))
+    hessians[..., entries[:, None], entries] = found / np.outer(h[entries], h[entries])
+    return hessians
+
+
+def sharpened(
+    hessians: Floats, surface: Surface, curvature: Curvature, assessment: Assessment
+) -> Floats:
+    """Measured again with the whole sample, in the directions where the information is noisiest.
+
+    With many entries, all their pairs can be afforded for a few draws only. The `assessment` and
+    the `curvature` are with the `hessians` as they are.
+    """
+    free = np.flatnonzero(_moves_curves(surface) & (curvature.scale > 0))
+    basis = np.diag(curvature.scale)[free]
+    values, vectors = np.linalg.eigh(basis @ assessment.information @ basis.T)
+    noise = assessment.information_noise(vectors.T @ basis) / (np.abs(values) + 1e-300)
+    vectors = vectors[:, np.argsort(-noise)[:SHARPENED]]
+    moves = _length(surface) * vectors.T @ basis
+    # These rows take from any move how much it has of each of those.
+    duals = vectors.T @ np.linalg.pinv(basis).T / _length(surface)
+    found = _hessians(surface, curvature, surface.psi.shape[1], moves)
+    return hessians + duals.T @ (found - moves @ hessians @ moves.T) @ duals
+
+
+def _moves_curves(surface: Surface) -> Flags:
+    return surface.saem.shared | (surface.transport is not None and surface.transport.entries)
+
+
+def _length(surface: Surface) -> float:
+    return ABOVE_NOISE if surface.saem.density.calls_a_solver else LENGTH
+
+
+def _hessians(surface: Surface, curvature: Curvature, count: int, moves: Floats) -> Floats:
+    """(replicates, units, k, k): in units of the k `moves`, from up to `count` draws.
 
     Beside the crest of a ridge that bends, the term is the slope towards the crest times the bend.
     That can be more than all the information along the ridge, though the crest is only a small
     share of a standard error away. So where there can be a ridge, it is taken at Newton's end.
     """
     saem, (replicates, size, subjects) = surface.saem, surface.psi.shape[:3]
-    scale, on_crest = curvature.scale, saem.shared.sum() > 1 and curvature.distance < NEAR
-    moves_curves = saem.shared | (surface.transport is not None and surface.transport.entries)
-    entries = np.flatnonzero(moves_curves & (scale > 0)).tolist()
-    if not entries or surface.joint or not any(surface.held.values()):
-        return None
-    passes, fewest = len(entries) * (len(entries) + 1), 2 * (surface.psi.shape[3] + 1)
-    count = max(min(size * PASSES // passes, ENOUGH // (replicates * subjects)), fewest)
-    if on_crest:
+    if on_crest := saem.shared.sum() > 1 and curvature.distance < NEAR:
         # The tether leaves the step across the ridge, and takes away that along it.
         step = curvature.tethered(saem.density.largest_steps).step
         surface = replace(surface.moved(step, anew=True), transport=surface.transport)
@@ -68,9 +105,7 @@ def second_order(surface: Surface, curvature: Curvature) -> Floats | None:
         mean = np.einsum("mn,mna->na", surface.weights[:, :-1], np.concatenate(surface.psi))
         surface = replace(surface, psi=draws, held={})
         weights = [_balancing_weights(each, mean) for each in draws]
-    length = ABOVE_NOISE if saem.density.calls_a_solver else LENGTH
-    h = np.minimum(length * scale, LONGEST * saem.density.largest_steps)
-    return np.array([_hessian(surface, r, w, entries, h) for r, w in enumerate(weights)])
+    return np.array([_hessian(surface, r, weight, moves) for r, weight in enumerate(weights)])
 
 
 def _balancing_weights(draws: Floats, mean: Floats) -> Floats:
@@ -87,20 +122,17 @@ def _balancing_weights(draws: Floats, mean: Floats) -> Floats:
     return 1.0 / len(draws) + np.pad(change, ((0, 0), (0, 1)))
 
 
-def _hessian(surface: Surface, r: int, weight: Floats, entries: list[int], h: Floats) -> Floats:
-    """(units, p, p): that of the likelihood with new predictions, less that with carried ones."""
+def _hessian(surface: Surface, r: int, weight: Floats, moves: Floats) -> Floats:
+    """(units, k, k): that of the likelihood with new predictions, less that with carried ones."""
 
     def gap(change: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
             gaps = surface.exact_likelihood(r, change) - surface.term("likelihood", r, change)
         return (np.where(np.isfinite(gaps), gaps, 0.0) * weight).sum(axis=0)
 
-    moves = np.diag(h)
-    even = {k: gap(moves[k]) + gap(-moves[k]) for k in entries}
-    hessian = np.zeros((weight.shape[1], len(h), len(h)))
-    for k in entries:
-        hessian[:, k, k] = even[k] / h[k] ** 2
-    for a, b in combinations(entries, 2):
+    even = [gap(move) + gap(-move) for move in moves]
+    hessian = np.stack(even, axis=1)[..., None] * np.eye(len(moves))
+    for a, b in combinations(range(len(moves)), 2):
         both = gap(moves[a] + moves[b]) + gap(-moves[a] - moves[b]) - even[a] - even[b]
-        hessian[:, a, b] = hessian[:, b, a] = both / (2.0 * h[a] * h[b])
+        hessian[:, a, b] = hessian[:, b, a] = 0.5 * both
     return hessian
