@@ -132,9 +132,10 @@ def test_existing_model(load, capsys):
 
 
 @pytest.mark.slow
-# The example answers this warning with more runs, and must end with an emulator that is good
-# enough.
+# The example answers these warnings, of the sampler and of the check, with more runs. It must end
+# with an emulator that is good enough.
 @pytest.mark.filterwarnings("ignore:Some draws lie outside the emulator's runs")
+@pytest.mark.filterwarnings("ignore:The draws went where the emulator is unsure")
 def test_bayesian_comparison(load, tmp_path, capsys):
     comparison, nested = load("bayesian_comparison", "--quick", "picture.png")["main"]()
     assert "The emulator is good enough" in capsys.readouterr().out
