@@ -214,7 +214,8 @@ def test_a_broad_hump_does_not_hide_a_narrow_line_that_fits_better(seed):
         at=(7.4, 7.8),
         width=(0.08, 0.3),
     )
-    assert_posterior(pmm.sample(model=model, random_seed=seed, **QUICK), exact)
+    # How soon the line is found is a matter of luck, so its runs vary twofold from seed to seed.
+    assert_posterior(pmm.sample(model=model, random_seed=seed, **QUICK), exact, most_runs=120)
 
 
 def test_a_simulator_that_feeds_only_an_unobserved_variable():
