@@ -39,7 +39,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
         for g, s in enumerate(space.settings)
         for i in s.subjects[np.unique(dataset.history[s.subjects], return_index=True)[1]]
     }
-    history = _among_the_studys(cohort)
+    history = _history_in_study(cohort)
     fitted_x = fitted.parameters()
     corners = [np.quantile(fitted_x[s.subjects], [0, 1], axis=0) for s in space.settings]
     known, seen = space.known_for(cohort.attributes, history), space.known
@@ -92,7 +92,7 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     return Emulated(values, error_ratio, interpolated, lasts < 0, gaps)
 
 
-def _among_the_studys(cohort: Cohort) -> Integers:
+def _history_in_study(cohort: Cohort) -> Integers:
     """(N,): which of the study's histories each subject has, or -1 for a new one."""
     own = cohort.study.dataset.events
     if cohort.events is own:

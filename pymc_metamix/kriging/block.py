@@ -126,7 +126,7 @@ class Block:
         return self.grid.curves(x, slice(None), np.sqrt(self.variance))[0] ** 2
 
     def own_process(self, x: Floats) -> Floats:
-        """That at its own runs, whose inputs are `x`. It is kept, as times can be many."""
+        """`process` at the block's own runs `x`. It is slow with many times, so it is cached."""
         if "_own_process" not in vars(self):
             vars(self)["_own_process"] = self.process(x)
         found: Floats = vars(self)["_own_process"]

@@ -43,7 +43,7 @@ class Domain:
     events: pd.DataFrame | None = None
     # For inputs that are data, such as a dose: the only values that the simulator is given.
     levels: Mapping[str, Floats] = field(default_factory=dict)
-    # Some of those are no arguments, but tell histories apart. These take the place of `events`.
+    # Inputs that are not passed to the simulator. They pick one of the `histories` as its events.
     history_inputs: tuple[str, ...] = ()
     histories: Mapping[Point, pd.DataFrame] = field(default_factory=dict)  # by those inputs' values
     held: tuple[float, ...] = ()  # as `Emulator._held`

@@ -52,8 +52,8 @@ PEERS = 10
 # With this many runs of its own for each coefficient of its trend, an emulator has met something
 # that the others have not, such as a kink, and chooses its own kernel.
 ALONE = 10
-# With many inputs it has enough runs to choose well by the first number, and gains much by doing
-# so. It still needs the second for each coefficient.
+# With many inputs, waiting that long wastes runs. So it chooses its own once it has ALONE_BY runs,
+# provided that those are FEWEST_ALONE for each coefficient.
 ALONE_BY, FEWEST_ALONE = 54, 4
 
 

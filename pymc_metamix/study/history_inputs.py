@@ -86,13 +86,9 @@ def _alike(dataset: Dataset) -> list[tuple[Integers, pd.DataFrame]]:
     owner = np.repeat(np.arange(len(dataset.events)), np.diff(edges))
     time_name = time_column(numeric, owner, dataset.columns.time)
     is_time = np.array([name == time_name for name in names], dtype=bool)
-    history, time = (
-        np.concatenate(each)
-        for each in zip(
-            *((dataset.history[rows.subject], rows.time) for rows in dataset.observations.values()),
-            strict=True,
-        )
-    )
+    outputs = dataset.observations.values()
+    history = np.concatenate([dataset.history[rows.subject] for rows in outputs])
+    time = np.concatenate([rows.time for rows in outputs])
     groups: list[tuple[Integers, pd.DataFrame]] = []
     for (length, _), own in shapes.items():
         members = np.array(own)

@@ -37,7 +37,7 @@ KNEES = (0.3, 1e-2, 1e-6)
 SEARCH_RUNS = 250
 # Between the stages of a design, hyperparameters are fitted to no more runs than these.
 UPDATE_RUNS = 160
-# Each input has a length-scale and a trend to be told, so with many both grow to this for each.
+# Each input adds a length-scale to estimate, so both limits rise to this many runs for each input.
 RUNS_PER_INPUT = 16
 # Gains that a nugget (in log-likelihood) or a split of the times (in error) must bring.
 NUGGET_GAIN = 5.0

@@ -22,9 +22,9 @@ from pymc_metamix.stages.shortcuts.agreement import shortcut_error
 from pymc_metamix.stages.state import Assessment, Phase, State
 
 # Along a ridge, the least error in an emulator's slope would send the shared parameters far from
-# all runs. So in a stage they are tethered to where it began, by a normal prior. In
-# `largest_steps`, its deviation is the second number over the last emulation error, and at least
-# the first.
+# all runs. So in a stage they are tethered to where it began, by a normal prior. Its standard
+# deviation, in `Density.largest_steps`, is TETHER divided by the last emulation error, and never
+# less than SHORTEST_TETHER.
 SHORTEST_TETHER, TETHER = 2.5, 3.0
 
 
