@@ -40,8 +40,10 @@ if TYPE_CHECKING:
     from pymc_metamix.plots.convergence import plot_convergence as plot_convergence
     from pymc_metamix.plots.intervals import plot_comparison as plot_comparison
     from pymc_metamix.plots.leave_one_out import plot_emulator as plot_emulator
+    from pymc_metamix.plots.profiles import plot_profile as plot_profile
     from pymc_metamix.plots.residual_panels import plot_residuals as plot_residuals
     from pymc_metamix.plots.runs_by_stage import plot_design as plot_design
+    from pymc_metamix.plots.sobol_indices import plot_sensitivity as plot_sensitivity
     from pymc_metamix.plots.subject_curves import plot_individuals as plot_individuals
     from pymc_metamix.plots.vpc import plot_vpc as plot_vpc
     from pymc_metamix.results.comparison import compare as compare
@@ -85,6 +87,8 @@ _HOMES = {
     "plots.subject_curves": ["plot_individuals"],
     "plots.against_data": ["plot_predictions"],
     "plots.residual_panels": ["plot_residuals"],
+    "plots.profiles": ["plot_profile"],
+    "plots.sobol_indices": ["plot_sensitivity"],
     "plots.vpc": ["plot_vpc"],
     "simulation.adapters.command": ["CommandSimulator"],
     "simulation.adapters.ode": ["ODESimulator"],

@@ -22,6 +22,11 @@ T = TypeVar("T")
 
 def write_archive(path: str | PathLike[str], kind: str, version: int, content: Any) -> None:
     """`content` is what JSON takes, with NumPy arrays of numbers anywhere in it."""
+    write_whole(path, lambda file: dump_archive(file, kind, version, content))
+
+
+def write_whole(path: str | PathLike[str], write: Callable[[IO[bytes]], Any]) -> None:
+    """The file replaces an earlier one only once `write` has finished."""
     path = Path(os.path.realpath(Path(path).expanduser()))  # A link stays one.
     partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}.partial")
     try:
@@ -31,7 +36,7 @@ def write_archive(path: str | PathLike[str], kind: str, version: int, content: A
                 shutil.copymode(path, partial)
                 if hasattr(os, "chown"):
                     os.chown(partial, -1, path.stat().st_gid)
-            dump_archive(file, kind, version, content)
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)

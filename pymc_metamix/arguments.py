@@ -1,6 +1,6 @@
 """Checks of plain arguments, which several subpackages take from the user."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,12 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 def optional_count(name: str, value: Any, least: int = 1) -> int | None:
     return None if value is None else whole_number(name, value, least)
+
+
+def probability(name: str, value: Any, example: float) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name}={value!r} must be a number between 0 and 1, such as {example}")
+    return float(value)
 
 
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -1,9 +1,12 @@
 """The parametric bootstrap: simulate the study, and estimate again on the same emulators."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
+import loky
 import numpy as np
 import pandas as pd
 
@@ -11,9 +14,9 @@ from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.caution import caution
 from pymc_metamix.diagnostics.censoring import censor
 from pymc_metamix.diagnostics.cohort import Cohort
-from pymc_metamix.diagnostics.curves import Curves, Simulator
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.diagnostics.sources.curves import Curves, Simulator
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixError, SimulatorWarning
 from pymc_metamix.estimation.iterations.driver import Saem
@@ -21,18 +24,17 @@ from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.estimation.model.density import Density
 from pymc_metamix.estimation.model.structure import read_structure
 from pymc_metamix.progress import Reporter
+from pymc_metamix.simulation.runs import Run
+from pymc_metamix.simulation.store import RunStore
+from pymc_metamix.simulation.workers.pickling import pack
 from pymc_metamix.stages.estimator import Estimation
-from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.exact_curves import EXACT_DRAWS, ExactCurves
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.pymc_model import HIDDEN, effect_names, estimation_model
 from pymc_metamix.study.specification import specify
+from pymc_metamix.study.starts import off_the_edges
 from pymc_metamix.threads import one_blas_thread
-
-# In the exact model every draw is a run, so an iteration makes only about this many.
-EXACT_DRAWS = 36
-# At this, Student's law is close to the normal, and the negative binomial to Poisson's.
-NEARLY_INFINITE = 100.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +69,7 @@ def bootstrap(
     simulator: Simulator | None,
     rng: np.random.Generator,
     progressbar: bool,
+    cores: int,
 ) -> Bootstrap:
     cohort = Cohort.observed(fitted.study)
     curves = Curves(fitted, cohort, simulator, refitted=True)
@@ -77,36 +80,22 @@ def bootstrap(
         )
     x, noiseless = draw_population(curves, replicates, rng)
     values, flags = censor(cohort, Noise(fitted, cohort.output).add(noiseless, rng))
-    rows, status = [], []
-    failures, first_failure = 0, None
-    with ExitStack() as stack:
-        reporter = stack.enter_context(Reporter(progressbar))
-        stack.enter_context(one_blas_thread())
-        bundle, store = Bundle(fitted.emulators), curves.store if curves.exact else None
-        for k, seed in enumerate(rng.integers(2**63, size=replicates)):
-            reporter.show("Bootstrap", k, replicates)
-            source: Bundle | ExactCurves = bundle
-            try:
-                space = _with_data(fitted, cohort, values[k], flags[k])
-                source = source if store is None else ExactCurves(space, store)
-                found, settled = _estimate(fitted, space, source, x[k], np.random.default_rng(seed))
-            except (MetamixError, np.linalg.LinAlgError) as error:
-                rows.append(estimate * np.nan)
-                status.append(f"failed: {error}")
-            else:
-                rows.append(pd.Series(found))
-                status.append("converged" if settled else "unconverged")
-            if isinstance(source, ExactCurves):
-                failures += source.failures
-                first_failure = first_failure or source.first_failure
-        reporter.show("Bootstrap", replicates, replicates)
+    job = _Job(fitted, curves.store if curves.exact else None)
+    tasks = list(zip(values, flags, x, rng.integers(2**63, size=replicates), strict=True))
+    with Reporter(progressbar) as reporter, closing(_outcomes(job, tasks, cores)) as outcomes:
+        reporter.show("Bootstrap", 0, replicates)
+        done: list[_Outcome] = []
+        for each in outcomes:
+            done.append(each)
+            reporter.show("Bootstrap", len(done), replicates)
+    rows, status, failed, first_failures = zip(*done, strict=True)
 
     index = pd.RangeIndex(replicates, name="replicate")
-    table = pd.DataFrame(rows, index)[estimate.index]
+    table = pd.DataFrame(list(rows), index, estimate.index, dtype=float)
     outcome = pd.Series(status, index, name="status")
-    if (run := first_failure) is not None:
+    if (run := next(filter(None, first_failures), None)) is not None:
         caution(
-            f"{failures} runs failed, and their inputs were taken as impossible; the first, "
+            f"{sum(failed)} runs failed, and their inputs were taken as impossible; the first, "
             f"at {run.request}: {run.failure}. If subjects can lie there, the bootstrap is biased.",
             SimulatorWarning,
         )
@@ -126,6 +115,69 @@ def bootstrap(
     return Bootstrap(pd.DataFrame(summary), table, outcome)
 
 
+# A simulated study's values, their flags of censoring, the subjects' parameters, and a seed.
+_Task = tuple[Floats, Integers, Floats, int]
+
+
+class _Outcome(NamedTuple):
+    estimates: dict[str, float]
+    status: str
+    failures: int = 0  # of the exact model's runs
+    first_failure: Run | None = None
+
+
+@dataclass(eq=False)
+class _Job:
+    """It fits one replicate: exactly, if it has a `store`."""
+
+    fitted: FittedStudy
+    store: RunStore | None
+
+    @cached_property
+    def _bundle(self) -> Bundle:
+        return Bundle(self.fitted.emulators)
+
+    def __call__(self, task: _Task) -> _Outcome:
+        (values, flags, x, seed), fitted, curves = task, self.fitted, None
+        try:
+            space = _with_data(fitted, Cohort.observed(fitted.study), values, flags)
+            curves = self.store and ExactCurves(space, self.store)
+            with one_blas_thread():
+                rng = np.random.default_rng(seed)
+                found, settled = _estimate(fitted, space, curves or self._bundle, x, rng)
+        except (MetamixError, np.linalg.LinAlgError) as error:
+            found, status = {}, f"failed: {error}"
+        else:
+            status = "converged" if settled else "unconverged"
+        return _Outcome(found, status, *((curves.failures, curves.first_failure) if curves else ()))
+
+
+# In a worker process, the job that it was started with.
+_jobs: list[_Job] = []
+
+
+def _keep(job: _Job) -> None:
+    _jobs.append(job)
+
+
+def _work(task: _Task) -> _Outcome:
+    return _jobs[0](task)
+
+
+def _outcomes(job: _Job, tasks: Sequence[_Task], cores: int) -> Generator[_Outcome, None, None]:
+    """In the tasks' order. Each has its own seed, so the number of cores changes no result."""
+    if cores == 1:
+        yield from map(job, tasks)
+        return
+    if job.store is not None:
+        pack(job.store.simulator)  # This says why, if it cannot be sent to another process.
+    pool = loky.ProcessPoolExecutor(min(cores, len(tasks)), initializer=_keep, initargs=(job,))
+    try:
+        yield from pool.map(_work, tasks)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
 def _tally(status: pd.Series) -> str:
     kinds = ("converged", "unconverged", "failed")
     counts = ", ".join(f"{status.str.startswith(kind).sum()} {kind}" for kind in kinds)
@@ -141,10 +193,7 @@ def _with_data(fitted: FittedStudy, cohort: Cohort, values: Floats, flags: Integ
         observations[output] = replace(made, limit=None).take(~np.isnan(made.value))
     dataset = replace(study.dataset, observations=observations)
     checked = specify(dataset, study.parameters, (), study.errors, study.meta_model)
-    space = replace(fitted.space, study=replace(study, dataset=checked.dataset))
-    for name in ("settings", "setting_of", "own_times"):
-        vars(space)[name] = getattr(fitted.space, name)
-    return space
+    return fitted.space.for_study(replace(study, dataset=checked.dataset))
 
 
 def _estimate(
@@ -155,7 +204,7 @@ def _estimate(
     rng: np.random.Generator,
 ) -> tuple[dict[str, float], bool]:
     """The estimates by label, and whether SAEM settled. `x` holds the subjects' true parameters."""
-    study, start = space.study, _inside(fitted)
+    study, start = space.study, off_the_edges(space.study, fitted.values, fitted.input_scale)
     model, point = estimation_model(space, source, start, fitted.input_scale)
     point["psi"] = x[study.slot == 0, : len(study.random)]
     density = Density(
@@ -165,20 +214,3 @@ def _estimate(
     saem = Saem(density, point, rng, chains=chains)
     result = Estimation(saem, hidden=HIDDEN).final(Schedule())
     return study.with_fixed(result.estimates.table)["estimate"].to_dict(), result.finish.settled
-
-
-def _inside(fitted: FittedStudy) -> Mapping[str, Floats]:
-    """The estimates, drawn back from the edges of their ranges, which SAEM is slow to leave."""
-    study, start = fitted.study, dict(fitted.values)
-    input_scale = dict(zip(study.varying, fitted.input_scale, strict=True))
-    for name in start.keys() & {"omega", "gamma", "corr", "nu", "dispersion"}:
-        if name in ("omega", "gamma"):
-            least = [0.05 * input_scale[each] for each in study.coordinates[name] or ()]
-            inside = np.maximum(start[name], least)
-        else:
-            inside = (
-                0.9 * start[name] if name == "corr" else np.minimum(start[name], NEARLY_INFINITE)
-            )
-        held = np.isin(study.labels(name), list(dict(study.held))).reshape(np.shape(inside))
-        start[name] = np.where(held, start[name], inside)
-    return start

@@ -12,7 +12,7 @@ from pymc_metamix.tables.observations import Observations
 
 def limits(cohort: Cohort) -> tuple[Floats, Floats]:
     """Each row's lower and upper limit; infinite where it has none."""
-    lower, upper = np.empty((2, len(cohort.time)))
+    lower, upper = np.outer([-np.inf, np.inf], np.ones(len(cohort.time)))
     for position, rows in enumerate(cohort.study.dataset.observations.values()):
         for side, found in ((1, lower), (-1, upper)):
             own, widest = _lower_limits(rows, side)

@@ -7,19 +7,21 @@ import numpy as np
 from scipy import stats
 
 from pymc_metamix.arrays import Flags, Floats, Integers
-from pymc_metamix.study.error_models import DISCRETE, NORMAL, drawn, spread
+from pymc_metamix.study.error_models import DISCRETE, NORMAL, drawn, log_density, spread
 from pymc_metamix.study.fitted_study import FittedStudy
 
 
 class Noise:
-    """`output` (R,) gives each row's output. Arrays have the rows on their last axis."""
+    """`output` (R,) gives each row's output, as in `Cohort`. One that was not measured has no
+    noise. Arrays have the rows on their last axis."""
 
     def __init__(self, fitted: FittedStudy, output: Integers) -> None:
         self._study, self._values, self._output = fitted.study, fitted.values, output
-        kinds = np.array(list(self._study.errors.values()))[output]
+        own = np.minimum(output, len(self._study.errors))
+        kinds = np.array([*self._study.errors.values(), ""])[own]
         self.logarithmic: Flags = kinds == "exponential"
         self.discrete: Flags = np.isin(kinds, DISCRETE)
-        self._smallest = np.array(list(self._study.smallest.values()))[output]
+        self._smallest = np.array([*self._study.smallest.values(), 1.0])[own]
 
     def _parts(self) -> Iterator[tuple[Flags, str, str, dict[str, Any]]]:
         """For each output: its rows, its name, its error model and that one's values."""
@@ -27,16 +29,23 @@ class Noise:
             yield self._output == position, output, error, self._study.noise(self._values, output)
 
     def sd(self, curves: Floats) -> Floats:
-        sd = np.empty(curves.shape)
+        sd = np.zeros(curves.shape)
         for rows, _, error, own in self._parts():
             sd[..., rows] = spread(error, own, curves[..., rows])
         return sd
 
     def noise_sd(self, curves: Floats) -> Floats:
-        sizes = np.empty(curves.shape)
+        sizes = np.zeros(curves.shape)
         for rows, output, _, _ in self._parts():
             sizes[..., rows] = self._study.noise_sd(self._values)(output, curves[..., rows])
         return sizes
+
+    def log_density(self, y: Floats, curves: Floats) -> Floats:
+        """Both are as `to_normal` gives them."""
+        terms = np.zeros(curves.shape)
+        for rows, _, error, own in self._parts():
+            terms[..., rows] = log_density(error, own, y[rows], curves[..., rows])
+        return terms
 
     def to_normal(self, values: Floats) -> Floats:
         """The floor is that of the fitted model, whose emulator may predict below zero."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.diagnostics.cohort import Cohort, recorded
-from pymc_metamix.diagnostics.emulated import OPTIMISM
 from pymc_metamix.diagnostics.error_model import Noise
+from pymc_metamix.diagnostics.sources.emulated import OPTIMISM
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.study.error_models import NORMAL
 from pymc_metamix.study.exact_curves import ExactCurves

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_metamix.arrays import Floats
-from pymc_metamix.diagnostics.curves import Curves
+from pymc_metamix.diagnostics.sources.curves import Curves
 
 
 def predict(curves: Curves) -> dict[str, Floats]:

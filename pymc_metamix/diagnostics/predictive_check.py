@@ -1,26 +1,34 @@
 """The numbers of a visual predictive check: observed and simulated percentiles, by bin of time."""
 
+from collections.abc import Mapping
+from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_metamix.arguments import numbers, whole_number
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.diagnostics.censoring import censor
 from pymc_metamix.diagnostics.cohort import recorded
-from pymc_metamix.diagnostics.curves import PREDICTION_ERROR, Curves
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.diagnostics.sources.curves import PREDICTION_ERROR, Curves
 from pymc_metamix.errors import InputError
+from pymc_metamix.tables.dataset import Dataset
+from pymc_metamix.tables.subjects import list_labels, match_labels
 
 PERCENTILES = (5, 50, 95)
 MOST_BINS = 12
 ROWS_PER_BIN = 12
+# Subjects are grouped by a number's own values if it has no more than the first of these, and
+# otherwise into the second of equal size.
+MOST_GROUPS, QUANTILE_GROUPS = 8, 3
 
 
 class Check(NamedTuple):
-    """For one output: its n rows, and B bins."""
+    """For one output of one group: its n rows, and B bins."""
 
     time: Floats  # (n,)
     value: Floats  # (n,)
@@ -31,14 +39,18 @@ class Check(NamedTuple):
 
 
 def predictive_check(
-    curves: Curves, replicates: int, bins: Any, corrected: bool, rng: np.random.Generator
-) -> dict[str, Check]:
-    """Simulations are censored as the data were, so that like is compared with like.
+    curves: Curves, replicates: int, bins: Any, corrected: bool, by: Any, rng: np.random.Generator
+) -> dict[tuple[str, str], Check]:
+    """By output and group. A group that has no rows of an output is left out.
 
-    Like the data, they have no rows after a curve's end.
+    Simulations are censored as the data were, so that like is compared with like. Like the data,
+    they have no rows after a curve's end.
     """
     fitted, cohort, study = curves.fitted, curves.cohort, curves.fitted.study
-    bins_of = [bin_times(rows.time, bins) for rows in study.dataset.observations.values()]
+    groups, panels = read_groups(study.dataset, by), {}
+    for (position, output), (group, members) in product(enumerate(study.errors), groups.items()):
+        if len(mine := np.flatnonzero((cohort.output == position) & members[cohort.subject])):
+            panels[output, group] = mine, bin_times(cohort.time[mine], bins)
     noise = Noise(fitted, cohort.output)
     if corrected:
         [typical] = curves.predictions(study.means(fitted.values, cohort.attributes)[None])
@@ -55,23 +67,72 @@ def predictive_check(
             )
     simulated, _ = censor(cohort, noise.add(draw_population(curves, replicates, rng)[1], rng))
     values, checks = np.vstack([recorded(study, "value"), simulated]), {}
-    for position, (output, data) in enumerate(study.dataset.observations.items()):
-        mine, bin_of = np.flatnonzero(cohort.output == position), bins_of[position]
-        members = [mine[bin_of == b] for b in np.unique(bin_of[bin_of >= 0])]
-        for rows in members if corrected else ():
+    for key, (mine, bin_of) in panels.items():
+        binned = [mine[bin_of == b] for b in np.unique(bin_of[bin_of >= 0])]
+        for rows in binned if corrected else ():
             # A prediction that the noise hides, as before the first dose, gives no ratio.
             if len(usable := rows[typical[rows] > floor[rows]]):
                 values[:, usable] *= np.median(typical[usable]) / typical[usable]
-        levels = np.stack([_percentiles(values[:, r], PERCENTILES) for r in members], -1)
-        checks[output] = Check(
-            time=data.time,
+        levels = np.stack([_percentiles(values[:, r], PERCENTILES) for r in binned], -1)
+        checks[key] = Check(
+            time=cohort.time[mine],
             value=values[0, mine],
-            censored=data.censored != 0,
-            centres=np.array([np.median(cohort.time[rows]) for rows in members]),
+            censored=recorded(study, "censored")[mine] != 0,
+            centres=np.array([np.median(cohort.time[rows]) for rows in binned]),
             observed=levels[:, 0],
             bands=_percentiles(levels[:, 1:], (2.5, 97.5)),
         )
     return checks
+
+
+def read_groups(dataset: Dataset, by: Any) -> dict[str, Flags]:
+    """By its title, which of the subjects each group holds."""
+    if by is None:
+        return {"": np.ones(len(dataset.subjects), dtype=bool)}
+    values = _by_subject(dataset, by)
+    if values.nunique() > MOST_GROUPS:
+        if not pd.api.types.is_numeric_dtype(values):
+            raise InputError(
+                f"by= has {values.nunique()} groups, and at most {MOST_GROUPS} can be drawn; join "
+                "some of them"
+            )
+        codes = pd.qcut(values, QUANTILE_GROUPS, labels=False, duplicates="drop").to_numpy()
+        members = [codes == code for code in np.unique(codes)]
+        titles = [f"{values[own].min():.3g} to {values[own].max():.3g}" for own in members]
+    else:
+        levels = values.astype("category").cat.remove_unused_categories().cat.categories
+        members = [(values == level).to_numpy() for level in levels]
+        titles = [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
+    name = "" if values.name is None else f"{values.name} "
+    return {
+        f"{name}{title} (n = {len(np.unique(dataset.owner[own]))})": own
+        for title, own in zip(titles, members, strict=True)
+    }
+
+
+def _by_subject(dataset: Dataset, by: Any) -> pd.Series:
+    columns = dataset.columns
+    if isinstance(by, Mapping | pd.Series):
+        given = pd.Series(by)
+        position = match_labels(dataset.people, given.index)
+        if given.index.has_duplicates:
+            raise InputError("by= lists a subject twice; give one value for each subject")
+        if (missing := (position < 0) | given.isna().to_numpy()[position]).any():
+            raise InputError(
+                f"by= has no value for the subjects {list_labels(dataset.people[missing])}; index "
+                "it by the subjects' labels"
+            )
+        return given.iloc[position[dataset.owner]]
+    if not isinstance(by, str):
+        raise InputError(f"by={by!r} must be a column's name, or a Series of groups by subject")
+    if by in columns.labels[1:]:
+        return pd.Series([pair[1] for pair in dataset.subjects], name=by)
+    if by not in dataset.attributes:
+        raise InputError(
+            f"by={by!r} is none of the fit's inputs and covariates, {list(dataset.attributes)}. "
+            f"For another column, pass by=data.groupby({columns.subject!r})[{by!r}].first()"
+        )
+    return dataset.attributes[by]
 
 
 def _percentiles(values: Floats, levels: tuple[float, ...]) -> Floats:

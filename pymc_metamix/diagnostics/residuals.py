@@ -1,4 +1,4 @@
-"""Individual weighted residuals, and normalised prediction distribution errors."""
+"""Individual and conditional weighted residuals, and normalised prediction distribution errors."""
 
 import numpy as np
 import pandas as pd
@@ -6,10 +6,11 @@ from scipy import linalg, special
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.diagnostics.cohort import recorded
-from pymc_metamix.diagnostics.curves import Curves
+from pymc_metamix.diagnostics.conditional_residuals import conditional_residuals
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.new_subjects import draw_population
 from pymc_metamix.diagnostics.prediction import predict
+from pymc_metamix.diagnostics.sources.curves import Curves
 from pymc_metamix.threads import one_blas_thread
 
 FEWEST_REPLICATES = 50
@@ -37,6 +38,7 @@ def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.D
         **predictions,
         IWRES=(y - noise.to_normal(individual)) / noise.sd(individual),
         NPDE=errors,
+        CWRES=conditional_residuals(curves, y),
     )
 
 

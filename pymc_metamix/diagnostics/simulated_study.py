@@ -1,5 +1,7 @@
 """New studies from the fitted model, as tables that `fit` can take."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,27 +10,44 @@ import pandas as pd
 from pymc_metamix.arrays import Integers
 from pymc_metamix.diagnostics.censoring import censor
 from pymc_metamix.diagnostics.cohort import Cohort
-from pymc_metamix.diagnostics.curves import Curves
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.new_subjects import draw_population
+from pymc_metamix.diagnostics.sources.curves import Curves
 from pymc_metamix.errors import InputError
+from pymc_metamix.study.specification import Values
 from pymc_metamix.tables.columns import DOSE_SCALE
 from pymc_metamix.tables.records.dosing import AFTER, scaled
 
 REPLICATE = "replicate"
 
 
-def simulate(curves: Curves, replicates: int | None, rng: np.random.Generator) -> pd.DataFrame:
+def simulate(
+    curves: Curves, replicates: int | None, populations: Sequence[Values], rng: np.random.Generator
+) -> pd.DataFrame:
+    """`populations` is as in `draw_population`. An unmeasured output has a column of its name."""
     cohort, count = curves.cohort, replicates or 1
-    columns, outputs = cohort.study.dataset.columns, list(cohort.study.errors)
+    columns, outputs = cohort.study.dataset.columns, cohort.outputs
     taken = [*columns.labels, columns.time, *cohort.attributes, *columns.observed.values()]
     if replicates is not None and REPLICATE in [*taken, *columns.censored.values()]:
         raise InputError(
             f"The study already has a column {REPLICATE!r}; leave replicates= out, and simulate "
             "one study at a time"
         )
-    _, noiseless = draw_population(curves, count, rng)
-    values, flags = censor(cohort, Noise(curves.fitted, cohort.output).add(noiseless, rng))
+    if columns.output is None:
+        if clash := [name for name in cohort.unmeasured if name in [*taken, REPLICATE]]:
+            raise InputError(
+                f"The output {clash[0]!r} needs a column of that name, which the study already "
+                "has; rename the output in the simulator"
+            )
+        column_of = columns.observed | {name: name for name in cohort.unmeasured}
+    else:
+        column_of = dict.fromkeys(outputs, next(iter(columns.observed.values())))
+    _, noiseless = draw_population(curves, count, rng, populations)
+    fits = [replace(curves.fitted, values=own) for own in populations] or [curves.fitted]
+    parts = zip(fits, np.split(noiseless, len(fits)), strict=True)
+    values, flags = censor(
+        cohort, np.vstack([Noise(f, cohort.output).add(y, rng) for f, y in parts])
+    )
 
     rows = pd.DataFrame({"subject": cohort.subject, "time": cohort.time, "output": cohort.output})
     rows["repeat"] = rows.groupby(list(rows)).cumcount()
@@ -44,12 +63,10 @@ def simulate(curves: Curves, replicates: int | None, rng: np.random.Generator) -
         table[REPLICATE] = np.repeat(np.arange(count), len(first))
     table |= cohort.labels(subject)
     table[columns.time] = np.tile(cohort.time[first], count)
-    for position, output in enumerate(outputs):
-        mine = cohort.output == position
+    for output in cohort.wanted_outputs:
+        mine = cohort.output == outputs.index(output)
         cells = line[mine] + len(first) * np.arange(count)[:, None]
-        table.setdefault(columns.observed[output], np.full(len(subject), np.nan))[cells] = values[
-            :, mine
-        ]
+        table.setdefault(column_of[output], np.full(len(subject), np.nan))[cells] = values[:, mine]
         if output in columns.censored:
             blank = np.zeros(len(subject), dtype=np.int64)
             table.setdefault(columns.censored[output], blank)[cells] = flags[:, mine]
@@ -59,7 +76,7 @@ def simulate(curves: Curves, replicates: int | None, rng: np.random.Generator) -
     for name, column in cohort.attributes.drop(columns=DOSE_SCALE, errors="ignore").items():
         table.setdefault(name, column.array[subject])
     # Nothing is observed after a curve's end.
-    observed = list(columns.observed.values())
+    observed = [column_of[output] for output in cohort.wanted_outputs]
     made = pd.DataFrame(table).dropna(how="all", subset=observed)
     if columns.dosing is not None and cohort.events is not None:
         made = _with_doses(made, cohort, subject[made.index], count)

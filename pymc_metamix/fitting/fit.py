@@ -2,25 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from pymc_metamix.arguments import optional_count
 from pymc_metamix.errors import InputError
-from pymc_metamix.fitting import options
+from pymc_metamix.fitting import call_record, options
 from pymc_metamix.fitting.building_the_fit import warn
-from pymc_metamix.fitting.table.earlier_runs import earlier_estimates
 from pymc_metamix.fitting.table.pipeline import Pipeline
-from pymc_metamix.fitting.table.plan import Plan
+from pymc_metamix.fitting.table.plan import Plan, data_of
 from pymc_metamix.progress import Reporter
-from pymc_metamix.results.result import Fit
+from pymc_metamix.results.result import Fit, fitted_for
 from pymc_metamix.seeds import generator
 from pymc_metamix.simulation.adapters.ode import time_varying
 from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.simulation.store import RunStore, lasting_seed
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
-from pymc_metamix.storage.fit_record import study_of
+from pymc_metamix.storage.fit_record import study_of, with_call
+from pymc_metamix.study.earlier_runs import earlier_estimates
 from pymc_metamix.study.held import holding, with_priors
 from pymc_metamix.study.parameter import Parameter
 from pymc_metamix.study.specification import read_parameters, sharing_noise, specify
@@ -88,8 +89,8 @@ def fit(
     covariance
         "diagonal", "full", or blocks such as `[["V", "CL"]]`.
     error
-        "additive", "proportional", "combined", "exponential", "student_t", "poisson",
-        "negative_binomial" or "binary"; or a dict by output.
+        "additive", "proportional", "combined", "combined1", "power", "exponential", "student_t",
+        "poisson", "negative_binomial" or "binary"; or a dict by output.
     censored
         A column: 1 where the true value is below the recorded one, -1 where above. Or a dict of
         columns by output.
@@ -134,6 +135,8 @@ def fit(
     shared_noise
         True: all outputs have one `sigma`, as the sensors of one instrument would.
     """
+    random_seed = call_record.recorded_seed(lasting_seed(random_seed, simulator, cache))
+    given = dict(locals())
     checked = read_parameters(parameters)
     covariates = [column for parameter in checked.values() for column in parameter.covariates]
     dataset = load_dataset(
@@ -177,7 +180,7 @@ def fit(
         earlier_estimates(earlier.study, study, resume.estimates) if resume and earlier else None
     )
     starts = find_starts(study, initvals, before)
-    rng = generator(lasting_seed(random_seed, simulator, cache))
+    rng = generator(random_seed)
     with (
         Reporter(progressbar) as reporter,
         RunStore(
@@ -193,4 +196,19 @@ def fit(
     ):
         result, problems = Pipeline(study, starts, plan, store, reporter).run(rng)
     warn(problems)
-    return result
+    call = call_record.arguments_of(fit, given | _in_words(given, result))
+    return with_call(result, call, call_record.versions())
+
+
+def _in_words(given: Mapping[str, Any], result: Fit) -> dict[str, Any]:
+    """The arguments that cannot be shown as they were given."""
+    fitted = fitted_for(result, "fit")
+    study, files = fitted.study, ("data", "events", "cache")
+    shown = {
+        name: Path(given[name]) if isinstance(given[name], str) else given[name] for name in files
+    }
+    shown["data"] = call_record.with_digest(shown["data"], *data_of(study))
+    shown["priors"] = {label: call_record.Text(prior) for label, prior in study.priors} or None
+    if fitted.simulator_digest is not None:
+        shown["simulator"] = call_record.with_digest(given["simulator"], fitted.simulator_digest)
+    return shown

@@ -22,6 +22,7 @@ from pymc_metamix.estimation.model.structure import read_structure
 from pymc_metamix.fitting.black_boxes.designs import Designs, seed_for
 from pymc_metamix.fitting.black_boxes.estimating import EstimatingTarget, as_bundle
 from pymc_metamix.fitting.building_the_fit import build_fit, warn
+from pymc_metamix.fitting.call_record import arguments_of, recorded_seed, versions
 from pymc_metamix.fitting.design_problems import (
     emulation_problem,
     fixed_advice,
@@ -37,6 +38,7 @@ from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.stages.estimator import Estimation, Result
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.state import State
+from pymc_metamix.storage.fit_record import with_call
 from pymc_metamix.threads import one_blas_thread
 
 
@@ -99,12 +101,14 @@ def saem(
     >>> fit.estimates["estimate"].round(1).to_dict()
     {'mu': 3.0, 'omega': 1.4, 'sigma': 0.3}
     """
+    given = dict(locals())
     model = checked_model(model)
     schedule = checked_schedule(explore, smooth, heat=True)
     chains, mcmc_steps = optional_count("chains", chains), optional_count("mcmc_steps", mcmc_steps)
     tolerance, max_runs = checked_tolerance(tolerance), optional_count("max_runs", max_runs)
     calls = find_calls(model) if has_black_box(model) else []
-    rng = generator(seed_for(random_seed, calls, RunOptions()))
+    random_seed = recorded_seed(seed_for(random_seed, calls, RunOptions()))
+    call, rng = arguments_of(saem, given | {"random_seed": random_seed}), generator(random_seed)
     effects = [
         rv.name for rv in read_structure(model, random_effects, use_priors=use_priors).effects
     ]
@@ -162,7 +166,7 @@ def saem(
                 fit, runs=designs.runs(states), model=designs.rewired(states, as_bundle)[0]
             )
     warn(found)
-    return fit
+    return with_call(fit, call, versions())
 
 
 def _check_black_boxes(model: pm.Model, calls: Sequence[Call], step: Any) -> None:

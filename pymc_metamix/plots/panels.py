@@ -56,6 +56,11 @@ def label(ax: Any, x: Any = None, y: Any = None, title: Any = None) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def literal(text: Any) -> str:
+    """For a legend, where a dollar sign would begin a formula."""
+    return str(text).replace("$", r"\$")
+
+
 def dots(count: int) -> dict[str, Any]:
     """Options of `scatter` under which this many points stay legible."""
     crowding = np.sqrt(max(count, 150) / 150)

@@ -1,15 +1,19 @@
-"""IWRES and NPDE against time, against the prediction, and against the normal distribution."""
+"""Residuals against time, against the prediction, and against the normal distribution."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from pymc_metamix.arguments import check_choice
 from pymc_metamix.diagnostics.predictive_check import bin_times
 from pymc_metamix.plots import panels as look
 from pymc_metamix.results.result import Fit, fitted_for
+
+# The prediction that each kind of residual is drawn against.
+PREDICTIONS = {"IWRES": "IPRED", "NPDE": "PRED", "CWRES": "PRED"}
 
 
 def plot_residuals(
@@ -19,17 +23,22 @@ def plot_residuals(
     simulator: Callable[..., Any] | None = None,
     random_seed: Any = None,
     ax: Any = None,
+    residuals: str | Sequence[str] = ("IWRES", "NPDE"),
 ) -> Any:
-    """Three panels of IWRES and three of NPDE for each output. Returns the axes.
+    """Three panels for each output and each kind of residual. Returns the axes.
 
-    The blue line joins the means of bins. The options are those of `Fit.residuals`.
+    `residuals` chooses among "IWRES", "NPDE" and "CWRES". The blue line joins the means of bins.
+    The other options are those of `Fit.residuals`.
     """
     study = fitted_for(look.checked_fit(fit, "plot_residuals"), "plot_residuals").study
+    names = [residuals] if isinstance(residuals, str) else list(residuals)
+    for name in names or [""]:
+        check_choice("residuals", name, tuple(PREDICTIONS))
     look.pyplot()
     table = fit.residuals(replicates=replicates, simulator=simulator, random_seed=random_seed)
     columns, several = study.dataset.columns, len(study.errors) > 1
-    axes = look.panels(ax, 6 * len(study.errors), 3, (3.2, 2.4))
-    kinds = product(study.errors, [("IWRES", "IPRED"), ("NPDE", "PRED")])
+    axes = look.panels(ax, 3 * len(names) * len(study.errors), 3, (3.2, 2.4))
+    kinds = product(study.errors, [(name, PREDICTIONS[name]) for name in names])
     for row, (output, (name, prediction)) in zip(axes.reshape(-1, 3), kinds, strict=True):
         own = table[table["output"] == output] if several else table
         y, censored = own[name].to_numpy(), own["censored"].to_numpy()

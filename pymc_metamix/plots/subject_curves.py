@@ -9,8 +9,8 @@ import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.diagnostics.cohort import Cohort
-from pymc_metamix.diagnostics.curves import Curves
 from pymc_metamix.diagnostics.prediction import predict
+from pymc_metamix.diagnostics.sources.curves import Curves
 from pymc_metamix.errors import InputError
 from pymc_metamix.plots import panels as look
 from pymc_metamix.results.result import Fit, fitted_for

@@ -20,11 +20,12 @@ def plot_vpc(
     simulator: Callable[..., Any] | None = None,
     random_seed: Any = None,
     ax: Any = None,
+    by: Any = None,
 ) -> Any:
     """The data's 5th, 50th and 95th percentiles, over the bands of 95% of simulated studies.
 
-    Returns the axes, one for each output. A percentile outside its band is ringed. Censored
-    values count at their limit, in the data and in the simulations.
+    Returns the axes, one for each output and group. A percentile outside its band is ringed.
+    Censored values count at their limit, in the data and in the simulations.
 
     Parameters
     ----------
@@ -35,14 +36,19 @@ def plot_vpc(
         or covariates differ widely.
     simulator
         As in `Fit.predict`.
+    by
+        Check groups of subjects apart: the name of an input, a covariate or the occasions' column,
+        or a Series by subject. A number with more than 8 values makes three groups of equal size.
     """
     curves = curves_for(look.checked_fit(fit, "plot_vpc"), "plot_vpc", simulator)
     look.pyplot()
     count, study = whole_number("replicates", replicates, FEWEST_REPLICATES), curves.fitted.study
-    checks = predictive_check(curves, count, bins, corrected, generator(random_seed))
+    checks = predictive_check(curves, count, bins, corrected, by, generator(random_seed))
     columns = study.dataset.columns
-    axes = look.panels(ax, len(checks), 2, (5.6, 3.8))
-    for panel, (output, check) in zip(axes, checks.items(), strict=True):
+    axes = look.panels(
+        ax, len(checks), 3 if len(checks) % 3 == 0 and by is not None else 2, (5.6, 3.8)
+    )
+    for panel, ((output, group), check) in zip(axes, checks.items(), strict=True):
         look.observations(panel, check.time, check.value, check.censored, look.GREY)
         for k, observed in enumerate(check.observed):
             x, (low, high), median = check.centres, check.bands[:, k], k == 1
@@ -59,6 +65,7 @@ def plot_vpc(
         if study.errors[output] == "exponential":
             panel.set_yscale("log")
         name = columns.title(output)
-        look.label(panel, columns.time, f"{name}, prediction-corrected" if corrected else name)
+        name = f"{name}, prediction-corrected" if corrected else name
+        look.label(panel, columns.time, name, group or None)
     look.legend(axes[0])
     return look.drawn(axes)

@@ -1,11 +1,9 @@
 """Fits and posteriors side by side, with likelihood-ratio tests between nested fits."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from html import escape
-from itertools import combinations
-from textwrap import fill
+from operator import eq
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
 from pymc_metamix.estimation.likelihood.estimates import element_labels
 from pymc_metamix.results.likelihood_ratio import checked_pairs, nested_tests, same_data
 from pymc_metamix.results.notes import Notes
+from pymc_metamix.results.printed import Printed, formatted
 from pymc_metamix.results.result import Fit
 from pymc_metamix.storage.fit_record import details_of, study_of
 from pymc_metamix.study.specification import Study
@@ -30,7 +29,7 @@ _POSTERIORS = ["draws", "r_hat", "ess", "divergences"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Printed):
     """What `compare` returns.
 
     Attributes
@@ -57,19 +56,6 @@ class Comparison:
     posteriors: pd.DataFrame
     notes: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        tables = [f"{title}\n{table.to_string()}" for title, table in self._shown()]
-        notes = [fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes]
-        return "\n\n".join(tables + notes)
-
-    def _repr_html_(self) -> str:
-        tables = [
-            f"<p><b>{title}</b></p>{table.to_html(border=0, escape=True)}"
-            for title, table in self._shown()
-        ]
-        notes = [f"<p><b>Note:</b> {escape(note)}</p>" for note in self.notes]
-        return f"<div>{''.join(tables + notes)}</div>"
-
     def _shown(self) -> list[tuple[str, pd.DataFrame]]:
         decimals = ("loglik", "mc_error", "emulation_error", "aic", "bic", "statistic", "error")
         forms = dict.fromkeys([*decimals, "r_hat"], "{:.2f}") | {"ess": "{:.0f}"}
@@ -80,11 +66,7 @@ class Comparison:
             "Likelihood-ratio tests": self.tests,
             "Posteriors": self.posteriors,
         }
-        return [
-            (title, table.apply(lambda column: column.map(forms.get(column.name, "{}").format)))
-            for title, table in tables.items()
-            if len(table)
-        ]
+        return [(title, formatted(table, forms)) for title, table in tables.items() if len(table)]
 
 
 def compare(
@@ -227,12 +209,10 @@ def _diagnostics(name: str, draws: list[Floats], groups: Any, notes: Notes) -> l
     sampler = groups.get("sample_stats", {})
     divergences = int(sampler["diverging"].sum()) if "diverging" in sampler else 0
     if not r_hat.max() <= LARGEST_R_HAT:
-        notes.add(
-            f"The chains of {name!r} have not mixed (R-hat {r_hat.max():.2f}); sample for longer.",
-            ConvergenceWarning,
-        )
+        end = f" have not mixed (R-hat over {LARGEST_R_HAT}); sample for longer."
+        notes.add("The chains of ", (name,), end, ConvergenceWarning)
     if divergences:
-        notes.add(f"{name!r} has {divergences} divergences, which can bias its intervals.")
+        notes.add("There are divergences in ", (name,), ", which can bias the intervals.")
     return [draws[0].size, r_hat.max(), ess.min(), divergences]
 
 
@@ -246,26 +226,50 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
     """Whatever makes numbers that stand side by side mean different things."""
     for name, fit in fits.items():
         if not fit.converged:
-            notes.add(f"{name!r} has not converged; print it to see why.", ConvergenceWarning)
+            end = ". A fit that has not converged says why when it is printed."
+            notes.add("Not converged: ", (name,), end, ConvergenceWarning)
         if details_of(fit).use_priors:
-            notes.add(
-                f"{name!r} is a posterior mode, so its log-likelihood is not the maximum, and it "
-                "has no AIC or BIC."
-            )
-    for a, b in combinations(named, 2):
-        if not same_data(named[a], named[b]):
-            notes.add(
-                f"{a!r} and {b!r} were fitted to different data, so their log-likelihoods, AIC "
-                "and BIC cannot be compared.",
-                MetamixWarning,
-            )
+            end = ". A posterior mode does not maximise the likelihood, and has no AIC or BIC."
+            notes.add("Fitted with priors: ", (name,), end)
+    if len(groups := _grouped(named, same_data)) > 1:
+        notes.add(
+            f"{_apart(groups)} were fitted to different data, so their log-likelihoods, AIC and "
+            "BIC cannot be compared.",
+            category=MetamixWarning,
+        )
     studies = {name: own.study for name, fit in fits.items() if (own := study_of(fit))}
-    for (a, one), (b, other) in combinations(studies.items(), 2):
-        for name, parameter in one.parameters.items():
-            if other.parameters.get(name, parameter).scale != parameter.scale:
-                notes.add(f"{name} is on different scales in {a!r} and {b!r}.", MetamixWarning)
-        if _exponential(one) != _exponential(other):
-            notes.add(f"In one of {a!r} and {b!r}, sigma is that of the data's logarithm.")
+    for parameter in dict.fromkeys(n for study in studies.values() for n in study.parameters):
+        scales = {
+            name: study.parameters[parameter].scale
+            for name, study in studies.items()
+            if parameter in study.parameters
+        }
+        if len(groups := _grouped(scales, eq)) > 1:
+            message = f"{parameter} is on different scales in {_apart(groups)}."
+            notes.add(message, category=MetamixWarning)
+    logarithmic = {name: _exponential(study) for name, study in studies.items()}
+    if len(_grouped(logarithmic, eq)) > 1:
+        for name in filter(logarithmic.get, logarithmic):
+            notes.add("In ", (name,), ", sigma is that of the data's logarithm.")
+
+
+def _grouped(values: Mapping[str, Any], same: Callable[[Any, Any], bool]) -> list[list[str]]:
+    """The names, in groups whose values are all the `same`."""
+    groups: list[list[str]] = []
+    for name, value in values.items():
+        alike = (group for group in groups if all(same(values[other], value) for other in group))
+        if (group := next(alike, None)) is None:
+            groups.append([name])
+        else:
+            group.append(name)
+    return groups
+
+
+def _apart(groups: Sequence[Sequence[str]]) -> str:
+    return " and ".join(
+        repr(group[0]) if len(group) == 1 else f"({', '.join(map(repr, group))})"
+        for group in groups
+    )
 
 
 def _exponential(study: Study) -> set[str]:

@@ -18,7 +18,7 @@ from pymc_metamix.simulation.cache.fingerprint import are_different
 from pymc_metamix.simulation.events import contents
 from pymc_metamix.simulation.signature import numeric_defaults
 from pymc_metamix.storage.fit_record import details_of, study_of
-from pymc_metamix.study.error_models import NESTED_IN
+from pymc_metamix.study.error_models import INSIDE, NESTED_IN
 from pymc_metamix.study.parameter import Parameter
 from pymc_metamix.study.specification import Study
 
@@ -69,29 +69,31 @@ def checked_pairs(nested: Any, fits: Mapping[str, Fit]) -> list[tuple[str, str]]
 def nested_tests(
     fits: Mapping[str, Fit], declared: Sequence[tuple[str, str]], notes: Notes
 ) -> dict[tuple[str, str], list[Any]]:
-    tests = {}
+    tests, may_be_nested = {}, False
     for a, b in combinations(sorted(fits, key=lambda name: details_of(fits[name]).parameters), 2):
         null, alternative = fits[a], fits[b]
         if details_of(null).parameters == details_of(alternative).parameters:
             continue
-        pair = f"{a!r} against {b!r}"
+        pair = a, b
         if obstacle := _obstacle(null, alternative):
-            notes.add(f"No test of {pair}: {obstacle}.")
+            notes.add("No test of ", pair, f": {obstacle}.")
             continue
         unknown = _unknown(null, alternative)
         objection = None if unknown else _objection(*_studies(null, alternative))
         if (a, b) not in declared and (unknown or objection):
-            notes.add(
-                f"No test of {pair}: {unknown or objection}. If they are nested, use nested=."
-            )
+            notes.add("No test of ", pair, f": {unknown or objection}.")
+            may_be_nested = True
             continue
         if objection:
-            notes.add(f"The test of {pair} needs nested models, but {objection}.", MetamixWarning)
+            end = f" needs nested models, but {objection}."
+            notes.add("The test of ", pair, end, MetamixWarning)
         if not unknown and any(
             own and own.simulator is None for own in map(study_of, (null, alternative))
         ):
-            notes.add(f"The test of {pair} takes a loaded fit to have the other's simulator.")
+            notes.add("The test of ", pair, " takes a loaded fit to have the other's simulator.")
         tests[a, b] = _test(null, alternative, pair, notes)
+    if may_be_nested:
+        notes.add("If you know that a pair with no test is nested, list it in nested=.")
     return tests
 
 
@@ -229,18 +231,23 @@ def _given(study: Study) -> list[Any]:
     ]
 
 
-def _test(null: Fit, alternative: Fit, pair: str, notes: Notes) -> list[Any]:
+def _test(null: Fit, alternative: Fit, pair: tuple[str, str], notes: Notes) -> list[Any]:
     ours, theirs = details_of(null), details_of(alternative)
     df = theirs.parameters - ours.parameters
     boundary = _effects_per_subject(alternative) - _effects_per_subject(null)
-    larger_errors = sum(one != other for one, other in _error_pairs(null, alternative))
+    larger_errors = sum(
+        one != other and (one, other) not in INSIDE
+        for one, other in _error_pairs(null, alternative)
+    )
     is_shared = (fitted := study_of(alternative)) and fitted.study.shared_noise
     boundary += min(larger_errors, 1) if is_shared else larger_errors
     if not _unknown(null, alternative):
         studies = _studies(null, alternative)
         boundary += len(_held_at_an_end(*studies))
         for name in (n for n, p in studies[0].parameters.items() if np.isnan(p.start)):
-            notes.add(f"The test of {pair} takes the default of {name} to lie inside its range.")
+            notes.add(
+                "The test of ", pair, f" takes the default of {name} to lie inside its range."
+            )
     statistic = 2.0 * (alternative.loglik - null.loglik)
     # The two emulators may share runs, so their errors need not be independent.
     error = 2.0 * (
@@ -254,16 +261,19 @@ def _test(null: Fit, alternative: Fit, pair: str, notes: Notes) -> list[Any]:
     if statistic < -error - 0.2:
         p_values = [np.nan] * 3
         notes.add(
-            f"The test of {pair} has no p-value: the larger model fits worse, so it has missed its "
+            "The test of ",
+            pair,
+            " has no p-value: the larger model fits worse, so it has missed its "
             "maximum or does not contain the smaller one. Fit it from the smaller one's estimates.",
             ConvergenceWarning,
         )
     if boundary > 1:
-        notes.add(f"The p-value of {pair} is an upper bound, with {boundary} variances at zero.")
+        notes.add("The p-value of ", pair, " is an upper bound, with several variances at zero.")
     if null.estimates["se"].isna().any():
         notes.add(
-            f"The p-value of {pair} is rough: the null has a variance at zero or a parameter that "
-            "is not identified."
+            "The p-value of ",
+            pair,
+            " is rough: the null has a variance at zero or a parameter that is not identified.",
         )
     return [statistic, error, df, boundary, *p_values]
 

@@ -1,7 +1,6 @@
 """The result of `fit` and `saem`."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from os import PathLike
@@ -9,17 +8,24 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_metamix.arguments import optional_count, whole_number
+from pymc_metamix.arguments import optional_count, probability, whole_number
+from pymc_metamix.caution import caution, noting
 from pymc_metamix.diagnostics import individuals
 from pymc_metamix.diagnostics.bootstrap import Bootstrap, bootstrap
 from pymc_metamix.diagnostics.cohort import read_cohort
-from pymc_metamix.diagnostics.curves import Curves
 from pymc_metamix.diagnostics.prediction import predict
 from pymc_metamix.diagnostics.residuals import FEWEST_REPLICATES, residuals
+from pymc_metamix.diagnostics.sensitivity import one_subject, sobol_indices
 from pymc_metamix.diagnostics.simulated_study import simulate
+from pymc_metamix.diagnostics.sources.curves import Curves
+from pymc_metamix.diagnostics.uncertainty import draw_values, typical_interval
 from pymc_metamix.errors import InputError
 from pymc_metamix.results import text
+from pymc_metamix.results.covariate_search import CovariateSearch
+from pymc_metamix.results.profile import Profile
+from pymc_metamix.results.sensitivity import Sensitivity
 from pymc_metamix.seeds import generator
+from pymc_metamix.simulation.store import lasting_seed
 from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_file import load_fit, save_fit
 from pymc_metamix.storage.fit_record import FitRecord, details_of, study_of
@@ -34,6 +40,9 @@ class Fit(FitRecord):
     ----------
     estimates
         `estimate`, `se`, and the 95% interval `lower` to `upper`, under ArviZ's labels.
+    covariance
+        The estimates' covariance matrix, by label. It is 0 for an estimate that is held, and NaN
+        for one that has no standard error.
     loglik, aic, bic
         The marginal log-likelihood of the data as recorded. BIC's n is the number of subjects.
         A fit with priors has the likelihood at its estimates, and NaN for AIC and BIC.
@@ -81,6 +90,9 @@ class Fit(FitRecord):
         subjects: pd.DataFrame | str | PathLike[str] | None = None,
         events: pd.DataFrame | str | PathLike[str] | None = None,
         simulator: Callable[..., Any] | None = None,
+        interval: float | None = None,
+        multiply: Mapping[str, float] | None = None,
+        outputs: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Noise-free curves: `PRED` at eta = 0, and `IPRED` at the estimates of `individuals`.
 
@@ -100,9 +112,19 @@ class Fit(FitRecord):
             is good enough, and elsewhere from the fit's own simulator, in at most two runs for
             each subject (or 100 if that is more, and never over 1,000). Where neither serves,
             there is an `EmulatorWarning` or an `InputError`.
+        interval
+            A confidence level, such as 0.95. It adds `PRED_lower` and `PRED_upper`, a pointwise
+            interval for the typical curve from the estimates' uncertainty.
+        multiply
+            Factors by parameter, such as `{"CL": 0.5}`: the same subjects with those scaled.
+        outputs
+            The simulator's outputs to predict, which need not have been measured. Without `times`,
+            each is given at all of a subject's observed times.
         """
-        curves = curves_for(self, "predict", simulator, times, subjects, events)
-        return curves.cohort.table(**predict(curves))
+        level = None if interval is None else probability("interval", interval, 0.95)
+        curves = curves_for(self, "predict", simulator, times, subjects, events, outputs, multiply)
+        ends = {} if level is None else typical_interval(curves, self.covariance, level)
+        return curves.cohort.table(**predict(curves), **ends)
 
     def residuals(
         self,
@@ -111,12 +133,12 @@ class Fit(FitRecord):
         simulator: Callable[..., Any] | None = None,
         random_seed: Any = None,
     ) -> pd.DataFrame:
-        """The table of `predict`, with `observed`, `censored`, `IWRES` and `NPDE`.
+        """The table of `predict`, with `observed`, `censored`, `IWRES`, `NPDE` and `CWRES`.
 
         `NPDE` ranks each subject's data among `replicates` simulations, decorrelated across its
-        times and outputs. Under exponential error both residuals are those of the logarithms. On
-        a censored row both belong to a value drawn beyond the limit, given the subject's data.
-        `simulator` is as in `predict`.
+        times and outputs. `CWRES` is as nlmixr2 defines it. Under exponential error the residuals
+        are those of the logarithms. On a censored row they belong to a value drawn beyond the
+        limit, given the subject's data. `simulator` is as in `predict`.
         """
         count = whole_number("replicates", replicates, FEWEST_REPLICATES)
         return residuals(curves_for(self, "residuals", simulator), count, generator(random_seed))
@@ -130,15 +152,145 @@ class Fit(FitRecord):
         events: pd.DataFrame | str | PathLike[str] | None = None,
         simulator: Callable[..., Any] | None = None,
         random_seed: Any = None,
+        uncertainty: bool = False,
+        multiply: Mapping[str, float] | None = None,
+        outputs: str | Sequence[str] | None = None,
+        max_runs: int | None = None,
     ) -> pd.DataFrame:
         """A new study, with new random effects and noise, as a table that `pmm.fit` can take.
 
         It has the data's own subject, time, observed, censored, input and covariate columns, and
         is censored at the data's limits. With a number of `replicates`, that many studies are
-        stacked, and a column `replicate` numbers them. The rest is as in `predict`.
+        stacked, and a column `replicate` numbers them. The other arguments are as in `predict`.
+
+        Parameters
+        ----------
+        uncertainty
+            True: each replicate draws its own population values, by the estimates' covariance.
+        outputs
+            One that was not measured has no noise, and comes in a column of its own name.
+        max_runs
+            The most runs to make where the fit's emulator does not serve. With it, a `simulator`
+            too makes only the runs that are needed, and not every curve.
         """
-        curves = curves_for(self, "simulate", simulator, times, subjects, events)
-        return simulate(curves, optional_count("replicates", replicates), generator(random_seed))
+        fitted, rng = fitted_for(self, "simulate"), generator(random_seed)
+        count, most = optional_count("replicates", replicates), optional_count("max_runs", max_runs)
+        cohort = read_cohort(fitted, times, subjects, events, outputs, multiply)
+        curves = Curves(fitted, cohort, simulator, stands_in=bool(most), max_runs=most)
+        populations = draw_values(fitted, self.covariance, count or 1, rng) if uncertainty else ()
+        return simulate(curves, count, populations, rng)
+
+    def sensitivity(
+        self,
+        *,
+        times: Any = None,
+        outputs: str | Sequence[str] | None = None,
+        subject: Any = None,
+        simulator: Callable[..., Any] | None = None,
+        max_runs: int | None = None,
+        random_seed: Any = None,
+    ) -> Sensitivity:
+        """First-order and total Sobol indices of each output over time.
+
+        They are the shares of an output's variance that each parameter's random effects cause,
+        among subjects with the same inputs, covariates and events. Parameters whose effects are
+        correlated count as one. `plot_sensitivity` draws the result.
+
+        Parameters
+        ----------
+        times
+            By default the subject's observed times.
+        outputs
+            The simulator's outputs, which need not have been measured; by default those that were.
+        subject
+            The label of the subject whose inputs, covariates and events are used. By default it is
+            the one whose inputs and covariates are most central.
+        simulator, max_runs
+            As in `profile`.
+        """
+        fitted, notes = fitted_for(self, "sensitivity"), list[str]()
+        cohort, most = (
+            one_subject(fitted, subject, times, outputs),
+            optional_count("max_runs", max_runs),
+        )
+        curves = Curves(fitted, cohort, simulator, stands_in=True, max_runs=most)
+        before = curves.calls
+        with noting(notes):
+            indices = sobol_indices(curves, generator(lasting_seed(random_seed, simulator, None)))
+        return Sensitivity(indices, cohort.attributes.index[0], curves.calls - before, tuple(notes))
+
+    def profile(
+        self,
+        labels: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        simulator: Callable[..., Any] | None = None,
+        max_runs: int | None = None,
+        run_options: Mapping[str, Any] | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> Profile:
+        """Profile likelihoods, and the confidence intervals that they give.
+
+        Each estimate is held at other values while the rest are estimated again. An interval that
+        is open on a side says so, and warns. `plot_profile` draws the result.
+
+        Parameters
+        ----------
+        labels
+            The estimates to profile, such as `["mu[ka]", "omega"]`; by default all.
+        level
+            The intervals' confidence level.
+        simulator
+            It makes more runs if the emulator is not good enough. By default the fit's own makes
+            up to two for each subject (or 100 if that is more, and never over 1,000).
+        max_runs, run_options
+            As in `sample`.
+        """
+        level, fitted = probability("level", level, 0.95), fitted_for(self, "profile")
+        given = _going_on("contrasts").Resources.of(
+            fitted, simulator, max_runs, run_options, random_seed
+        )
+        return _warned(*_going_on("profiles").profile_fit(self, labels, level, given, progressbar))
+
+    def select_covariates(
+        self,
+        data: pd.DataFrame | str | PathLike[str],
+        candidates: Sequence[str] | Mapping[str, Sequence[str]],
+        *,
+        forward: float = 0.05,
+        backward: float = 0.01,
+        simulator: Callable[..., Any] | None = None,
+        max_runs: int | None = None,
+        run_options: Mapping[str, Any] | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+    ) -> CovariateSearch:
+        """Choose covariates by likelihood-ratio tests, forwards and then backwards.
+
+        The result has the `steps` as a table, and the chosen model's `fit`. A covariate that this
+        fit has already stays, unless it is among the candidates.
+
+        Parameters
+        ----------
+        data
+            A table with the subject column and the candidates, such as the one that was fitted.
+        candidates
+            Columns to try on every parameter that has a random effect, or a dict of such lists by
+            parameter. They enter as in `Parameter`: linearly, and as they are.
+        forward, backward
+            The most significant candidate is added while its p-value is below `forward`. Then the
+            least significant is removed while its p-value is above `backward`.
+        simulator, max_runs, run_options
+            As in `profile`.
+        """
+        levels = probability("forward", forward, 0.05), probability("backward", backward, 0.01)
+        fitted = fitted_for(self, "select_covariates")
+        given = _going_on("contrasts").Resources.of(
+            fitted, simulator, max_runs, run_options, random_seed
+        )
+        select = _going_on("covariates").select_covariates
+        return _warned(*select(self, data, candidates, levels, given, progressbar))
 
     def bootstrap(
         self,
@@ -147,16 +299,18 @@ class Fit(FitRecord):
         simulator: Callable[..., Any] | None = None,
         random_seed: Any = None,
         progressbar: bool = True,
+        cores: int = 1,
     ) -> Bootstrap:
         """Simulate the study `replicates` times and fit each on the emulator, with no runs.
 
         The result has a `summary` (`estimate`, `bias`, `se`, `lower`, `upper`), and each
         replicate's `estimates` and `status`. A warning counts those that failed or did not
-        converge. With `simulator`, or after an exact fit, each replicate is an exact fit.
+        converge. With `simulator`, or after an exact fit, each replicate is an exact fit. So many
+        replicates as there are `cores` are fitted at once, which changes no result.
         """
         fitted, count = fitted_for(self, "bootstrap"), whole_number("replicates", replicates, 2)
-        estimate = self.estimates["estimate"]
-        return bootstrap(fitted, estimate, count, simulator, generator(random_seed), progressbar)
+        given = simulator, generator(random_seed), progressbar, whole_number("cores", cores)
+        return bootstrap(fitted, self.estimates["estimate"], count, *given)
 
     def sample(
         self,
@@ -185,14 +339,25 @@ class Fit(FitRecord):
             raise InputError(
                 "After pmm.saem, sample the model itself, with pmm.sample or pm.sample"
             )
-        # The design's code is built on this class, so it cannot be imported at the top.
-        sample_fit = import_module("pymc_metamix.fitting.table.sampling").sample_fit
-        idata, problems = sample_fit(
-            fitted, self.model, simulator, tolerance, max_runs, run_options, kwargs
-        )
-        for problem in problems:
-            warnings.warn(problem.message, problem.category, stacklevel=2)
-        return idata
+        given = simulator, tolerance, max_runs, run_options, kwargs
+        return _warned(*_going_on("sampling").sample_fit(fitted, self.model, *given))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        title: str | None = None,
+        include: Any = (),
+        random_seed: Any = None,
+    ) -> None:
+        """Write one HTML file that needs no other, to send to a colleague.
+
+        It has the estimates, the warnings, the runs and the emulation error, the standard plots,
+        and the arguments and versions that made the fit. Its plots show the data. `include` lists
+        more to show: results of `profile`, `sensitivity`, `select_covariates` and `pmm.compare`.
+        """
+        write_report = import_module("pymc_metamix.plots.report").write_report
+        write_report(self, path, title, include, generator(random_seed))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to one file, which replaces an older one only once it is whole."""
@@ -220,8 +385,18 @@ def fitted_for(fit: Fit, task: str) -> FittedStudy:
     return fitted
 
 
-def curves_for(
-    fit: Fit, task: str, simulator: Any, times: Any = None, subjects: Any = None, events: Any = None
-) -> Curves:
+def curves_for(fit: Fit, task: str, simulator: Any, *rows: Any) -> Curves:
+    """`rows` are the arguments of `read_cohort`."""
     fitted = fitted_for(fit, task)
-    return Curves(fitted, read_cohort(fitted.study, times, subjects, events), simulator)
+    return Curves(fitted, read_cohort(fitted, *rows), simulator)
+
+
+def _going_on(module: str) -> Any:
+    """The design's code is built on `Fit`, so it cannot be imported at the top of this file."""
+    return import_module(f"pymc_metamix.fitting.going_on.{module}")
+
+
+def _warned(result: Any, problems: Sequence[Any]) -> Any:
+    for problem in problems:
+        caution(problem.message, problem.category)
+    return result

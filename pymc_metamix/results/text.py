@@ -17,21 +17,21 @@ DIAGNOSED = 60
 
 
 def as_text(fit: FitRecord) -> str:
-    tables = [table.to_string() for table in _tables(fit)]
+    shown = [table.to_string() for table in tables(fit)]
     problems = [
         fill(f"Warning: {p}", 100, subsequent_indent="  ") for p in details_of(fit).problems
     ]
-    return "\n\n".join(["\n".join(_header(fit)), *tables, *problems])
+    return "\n\n".join(["\n".join(header(fit)), *shown, *problems])
 
 
 def as_html(fit: FitRecord) -> str:
-    header = "<br>".join(map(escape, _header(fit)))
-    tables = "".join(table.to_html(border=0, escape=True) for table in _tables(fit))
+    lines = "<br>".join(map(escape, header(fit)))
+    shown = "".join(table.to_html(border=0, escape=True) for table in tables(fit))
     problems = "".join(f"<p><b>Warning:</b> {escape(p)}</p>" for p in details_of(fit).problems)
-    return f"<div><p>{header}</p>{tables}{problems}</div>"
+    return f"<div><p>{lines}</p>{shown}{problems}</div>"
 
 
-def _header(fit: FitRecord) -> list[str]:
+def header(fit: FitRecord) -> list[str]:
     details, study = details_of(fit), study_of(fit)
     what = "Marginal posterior mode" if details.use_priors else "Maximum likelihood"
     kind = {None: "", "exact": ", exact model"}.get(
@@ -90,7 +90,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def _tables(fit: FitRecord) -> list[pd.DataFrame]:
+def tables(fit: FitRecord) -> list[pd.DataFrame]:
     shown = fit.estimates.map(_number)
     if fit.emulator is not None and np.isfinite(details_of(fit).loglik_shift):
         shown["emulation error"] = fit.emulation_error.map("{:.3f}".format)

@@ -93,10 +93,12 @@ class RunStore:
         """Stop the workers. The runs are kept, and further ones are made in this process."""
         self._execution.close()
 
-    def reopened(self, may_stop: bool) -> "RunStore":
-        """The same runs, for work after a fit. A cache that has been removed since is left out."""
+    def reopened(self, may_stop: bool, outputs: Sequence[str] | None = None) -> "RunStore":
+        """The same runs, for work after a fit, which may need other `outputs`. A cache that has
+        been removed since is left out."""
         store = object.__new__(RunStore)
         vars(store).update(vars(self), _may_stop=may_stop, _progress=_Progress(Reporter()))
+        store._outputs = self._outputs if outputs is None else list(outputs)
         if self._reuse is not None and not self._reuse.is_writable:
             store._reuse = None
         return store

@@ -32,7 +32,7 @@ def absorb(state: State, runs: Sequence[Run], calls: int) -> State:
             late.append(order)
     # After an interruption the store repeats one run, to see that the simulator is unharmed.
     asked = len(state.orders) + any(row.run.failure == INTERRUPTED for row in rows)
-    budget = state.budget.charged(asked, calls)
+    budget = state.budget.charged(asked, calls - state.calls_before)
     state = replace(state, orders=(), late=tuple(late), budget=budget)
     state = take_in(state, rows)
     if state.spare_rows and not state.pending:

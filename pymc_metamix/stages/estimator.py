@@ -101,6 +101,15 @@ class Estimation:
 
         return self._bounded(found, self.tabulate(found), held_out(), slight)
 
+    def nearby_maximum(self) -> Finish:
+        """From a start within a few standard errors, by Newton's steps; SAEM runs only if those do
+        not arrive."""
+        found = finish(self.saem, largest_se=self._largest_se)
+        if not found.settled:
+            self.saem.run(Schedule(anneal=False))
+            found = finish(self.saem, largest_se=self._largest_se)
+        return found
+
     def _bounded(
         self,
         found: Finish,

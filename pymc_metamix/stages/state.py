@@ -149,6 +149,8 @@ class State:
     # In the order in which they plan. They read in the reverse order.
     shortcuts: tuple[Shortcut, ...] = ()
 
+    calls_before: int = 0  # of the simulator, by a store that had served other work first
+
     phase: Phase = Phase.INITIAL
     stage: int = 0  # of the runs that are being made
     rows: tuple[Row, ...] = ()  # every real run, in the order of arrival
@@ -304,14 +306,18 @@ class State:
         return growing and self.spare >= self.price
 
     def region(self, margin: float, growing: bool = True) -> Floats:
-        """(d, 2): the runs' box, widened. Its steps lengthen as it grows, so it can travel far."""
         x = np.vstack([each.x for each in self.sets])
-        low, high = x.min(axis=0), x.max(axis=0)
-        width = margin * np.maximum(self.input_scale, 0.35 * growing * (high - low))
-        return np.column_stack([low - width, high + width])
+        return widened_box(x, self.input_scale, margin, growing)
 
     @property
     def trusted(self) -> Floats:
         """(d, 2). Further off, an emulator's extrapolation and its variance would explain any data,
         and draw subjects away faster than runs can follow. So estimation sees it flat there."""
         return self.region(self.settings.trusted_margin)
+
+
+def widened_box(x: Floats, input_scale: Floats, margin: float, growing: bool = True) -> Floats:
+    """(d, 2): the runs' box, widened. Its steps lengthen as it grows, so it can travel far."""
+    low, high = x.min(axis=0), x.max(axis=0)
+    width = margin * np.maximum(input_scale, 0.35 * growing * (high - low))
+    return np.column_stack([low - width, high + width])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.saving import emulator_content, emulator_from
 from pymc_metamix.storage import idata_content as idata
 from pymc_metamix.storage import labels
-from pymc_metamix.storage.fit_record import Details, FitRecord, model_of
+from pymc_metamix.storage.fit_record import Details, F, FitRecord, model_of
 from pymc_metamix.storage.held_estimates import with_estimates
 from pymc_metamix.storage.run_content import from_batches, runs_content, runs_from
 from pymc_metamix.storage.study_content import study_content, study_from
@@ -23,8 +23,6 @@ from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 
 VERSION = 4
-
-F = TypeVar("F", bound=FitRecord)
 
 
 def save_fit(fit: FitRecord, path: str | PathLike[str]) -> None:
@@ -63,6 +61,8 @@ def _fit_content(fit: FitRecord) -> dict[str, Any]:
         "values": _values_content(details.values),
         "effects": details.effects,
         "problems": details.problems,
+        "call": details.call,
+        "versions": details.versions,
         "idata": idata.groups_content(groups),
         "emulators": [emulator_content(emulator) for emulator in emulators],
         "emulator": {
@@ -104,6 +104,8 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
             problems=tuple(content["problems"]),
             use_priors=content["use_priors"],
             loglik_shift=content["loglik_shift"],
+            call=tuple(map(tuple, content.get("call", ()))),
+            versions=tuple(map(tuple, content.get("versions", ()))),
         ),
         _study=fitted,
     )

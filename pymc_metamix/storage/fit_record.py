@@ -1,7 +1,8 @@
 """What a fit holds, and how the other subpackages read the parts that users do not see."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,10 @@ class Details:
     problems: tuple[str, ...]  # the warnings that were given
     use_priors: bool = False
     loglik_shift: float = 0.0  # a 95% bound on how far the emulator moved the log-likelihood
+    # Names and texts, for a report: the arguments that made the fit, and the versions that it ran
+    # on.
+    call: tuple[tuple[str, str], ...] = ()
+    versions: tuple[tuple[str, str], ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +61,14 @@ class FitRecord:
             vars(self).update(_study=fitted, model=model_of(fitted))
 
     @property
+    def covariance(self) -> pd.DataFrame:
+        se = self.estimates["se"]
+        table = self._details.covariance.reindex(index=se.index, columns=se.index, fill_value=0.0)
+        # Where one has no standard error, the stored value is that with the estimate held.
+        known = np.where(se.isna(), np.nan, se > 0)
+        return 0.5 * (table + table.T) * np.outer(known, known)
+
+    @property
     def aic(self) -> float:
         return self._criterion(2.0)
 
@@ -67,6 +80,13 @@ class FitRecord:
         """With priors the likelihood is not at its maximum, and parameters are not wholly free."""
         details = self._details
         return np.nan if details.use_priors else price * details.parameters - 2.0 * self.loglik
+
+
+F = TypeVar("F", bound=FitRecord)
+
+
+def with_call(fit: F, call: Iterable[tuple[str, str]], versions: Iterable[tuple[str, str]]) -> F:
+    return replace(fit, _details=replace(fit._details, call=tuple(call), versions=tuple(versions)))
 
 
 def model_of(fitted: FittedStudy) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from pymc_metamix.arrays import Floats
 
@@ -12,21 +13,27 @@ VARIABLES = {
     "additive": ("sigma",),
     "proportional": ("sigma_proportional",),
     "combined": ("sigma", "sigma_proportional"),
+    "combined1": ("sigma", "sigma_proportional"),
+    "power": ("sigma_proportional", "power"),
     "exponential": ("sigma",),
     "student_t": ("sigma", "nu"),
     "poisson": (),
     "negative_binomial": ("dispersion",),
     "binary": (),
 }
-NOISE_VARIABLES = ("sigma", "sigma_proportional", "nu", "dispersion")
-NORMAL = ("additive", "proportional", "combined", "exponential")
+NOISE_VARIABLES = ("sigma", "sigma_proportional", "power", "nu", "dispersion")
+NORMAL = ("additive", "proportional", "combined", "combined1", "power", "exponential")
+# These leave no room for noise where the curve is zero.
+RELATIVE = ("proportional", "power", "exponential")
 DISCRETE = ("poisson", "negative_binomial", "binary")
-# Each is the limit of the other, at an end of that one's range.
+# Each is a special case of these others, at an end of their ranges unless the pair is an `INSIDE`
+# one.
 NESTED_IN = {
-    "additive": ("combined", "student_t"),
-    "proportional": ("combined",),
+    "additive": ("combined", "combined1", "power", "student_t"),
+    "proportional": ("combined", "combined1", "power"),
     "poisson": ("negative_binomial",),
 }
+INSIDE = {("proportional", "power")}
 
 # A mean count, or a probability, bends away from zero within this.
 LEAST_MEAN = 1e-6
@@ -50,7 +57,8 @@ def spread(error: str, own: Mapping[str, Any], curve: Floats) -> Floats:
     `own` has the values of this output's variables.
     """
     if error not in DISCRETE:
-        return np.hypot(own.get("sigma", 0.0), own.get("sigma_proportional", 0.0) * curve)
+        relative = own.get("sigma_proportional", 0.0) * np.abs(curve) ** own.get("power", 1.0)
+        return (np.add if error == "combined1" else np.hypot)(own.get("sigma", 0.0), relative)
     mean = expected(error, curve)
     excess = -1.0 if error == "binary" else 1.0 / own.get("dispersion", np.inf)
     return np.sqrt(mean + excess * mean**2)
@@ -73,6 +81,21 @@ class NoiseModel:
             return spread(error, own, np.clip(curve, RARE, most))
         size = np.maximum(np.abs(curve), self.smallest[output])
         return spread(error, own, size) * (size if error == "exponential" else 1.0)
+
+
+def log_density(error: str, own: Mapping[str, Any], y: Floats, curve: Floats) -> Floats:
+    """Under exponential error, `y` and the `curve` are the logarithms."""
+    if error not in DISCRETE:
+        sd = spread(error, own, curve)
+        return (
+            stats.t.logpdf(y, own["nu"], curve, sd)
+            if "nu" in own
+            else stats.norm.logpdf(y, curve, sd)
+        )
+    mean = expected(error, curve)
+    if error == "negative_binomial":
+        return stats.nbinom.logpmf(y, own["dispersion"], 1.0 / (1.0 + mean / own["dispersion"]))
+    return (stats.bernoulli if error == "binary" else stats.poisson).logpmf(y, mean)
 
 
 def drawn(error: str, own: Mapping[str, Any], curve: Floats, rng: np.random.Generator) -> Floats:

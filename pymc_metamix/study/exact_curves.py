@@ -10,6 +10,9 @@ from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.simulation.store import RunStore
 from pymc_metamix.study.input_space import InputSpace
 
+# In the exact model every draw is a run, so an iteration makes only about this many.
+EXACT_DRAWS = 36
+
 
 @formerly(_store="_runner")
 class ExactCurves:

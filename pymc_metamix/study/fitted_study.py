@@ -10,10 +10,12 @@ import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import with_held
+from pymc_metamix.emulator.emulator_record import endings_of, values_of, with_held
+from pymc_metamix.errors import InputError
 from pymc_metamix.former_names import formerly
 from pymc_metamix.scales import from_scale
 from pymc_metamix.simulation.runs import Run
+from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.simulation.store import RunStore
 from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
@@ -70,6 +72,31 @@ class FittedStudy:
         """Whether its design asked the simulator for more times than were observed."""
         observed = np.concatenate([rows.time for rows in self.study.dataset.observations.values()])
         return any(not np.isin(run.request.times, observed).all() for run in self.runs)
+
+    def check_simulator(self, simulator: Callable[..., Any] | None) -> None:
+        """Refuse one that cannot take the study's inputs, or None if there is nothing else."""
+        study = self.study
+        if simulator is not None:
+            names = [*study.parameters, *study.dataset.columns.inputs]
+            check_signature(simulator, names, events=study.dataset.events is not None)
+        elif not self.emulators and self.simulator is None:
+            raise InputError(
+                "This fit has no emulator (meta_model='exact'), and a saved fit does not keep its "
+                "simulator; pass it as simulator="
+            )
+
+    @property
+    def may_stop(self) -> bool:
+        """Whether the design met curves that stop early."""
+        return any(map(endings_of, self.emulators))
+
+    def has_trained_on(self, run: Run) -> bool:
+        output = next(iter(self.study.errors))
+        return run.values is not None and any(
+            (values_of(each)[output] == run.at(each.times)[output]).all(axis=1).any()
+            for each in self.emulators
+            if np.isin(each.times, run.request.times).all()
+        )
 
     @cached_property
     def space(self) -> InputSpace:

@@ -23,7 +23,7 @@ def holding(study: Study, fixed: Any) -> Study:
         raise InputError(f'fixed={fixed!r} must be a dict by label, such as {{"omega[ka]": 0.3}}')
     parameters, held = dict(study.parameters), {}
     for given, value in fixed.items():
-        label = _label(study, "fixed", given)
+        label = checked_label(study, "fixed", given)
         variable, _, name = label.removesuffix("]").partition("[")
         held[label] = _checked(variable, label, value)
         if variable == "mu":
@@ -48,7 +48,7 @@ def with_priors(study: Study, priors: Any) -> Study:
         )
     free, read = [label for name in study.coordinates for label in study.labels(name)], {}
     for given, distribution in priors.items():
-        label = _label(study, "priors", given)
+        label = checked_label(study, "priors", given)
         if label not in free or label in dict(study.held):
             raise InputError(f"{label} is held fixed and has a prior too; drop one of them")
         if label in read:
@@ -77,7 +77,7 @@ def estimation_range(study: Study, label: str) -> tuple[float, float]:
     return lower, upper
 
 
-def _label(study: Study, argument: str, given: Any) -> str:
+def checked_label(study: Study, argument: str, given: Any) -> str:
     known = [label for name in study.coordinates for label in study.labels(name)]
     known = list(dict.fromkeys([*known, *(f"mu[{name}]" for name in study.parameters)]))
     if (label := {_key(label): label for label in known}.get(_key(str(given)))) is None:

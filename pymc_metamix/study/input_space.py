@@ -5,7 +5,7 @@ Subjects that share one share an emulator, but for those that have a local one. 
 `HistoryInputs`, a whole family of histories counts as one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -51,6 +51,13 @@ class InputSpace:
     held_inputs: tuple[HeldInput, ...] = ()
     by_times: bool = False  # whether only subjects with the same times share an emulator
     histories: HistoryInputs | None = None
+
+    def for_study(self, study: Study) -> "InputSpace":
+        """For another model or other data, with the same subjects, emulators and times to run
+        at."""
+        space = replace(self, study=study)
+        vars(space).update({n: getattr(self, n) for n in ("settings", "setting_of", "own_times")})
+        return space
 
     @cached_property
     def categories(self) -> list[str]:

@@ -123,11 +123,13 @@ def _normal(
     data, error = study.dataset.observations[output], study.errors[output]
     sigma, stretch = noise.get("sigma"), None
     outside = np.float64(0.0) if outside is None else outside
-    if error == "proportional":
+    if error in ("proportional", "power"):
         # An emulator may predict zero where the simulator is only tiny. That is no reason to stop.
         least = np.array(1e-9 * np.abs(data.value[data.value != 0]).min(initial=1.0))
         size = pt.abs(mean) if rows is None else pt.maximum(pt.abs(mean), least)
-        sigma = noise["sigma_proportional"] * size
+        sigma = noise["sigma_proportional"] * (size ** noise["power"] if error == "power" else size)
+    elif error == "combined1":
+        sigma = noise["sigma"] + noise["sigma_proportional"] * pt.abs(mean)
     elif error == "combined":
         sigma = pt.sqrt(noise["sigma"] ** 2 + (noise["sigma_proportional"] * mean) ** 2)
     elif error == "exponential":

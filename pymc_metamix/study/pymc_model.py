@@ -29,6 +29,7 @@ DIMS = {
     "gamma": "occasional",
     "sigma": "output",
     "sigma_proportional": "proportional_output",
+    "power": "power_output",
     "nu": "student_output",
     "dispersion": "dispersed_output",
 }
@@ -104,14 +105,14 @@ def by_value_variable(model: pm.Model, study: Study, arrays: Mapping[str, Any]) 
 
 def _standards(study: Study) -> tuple[Floats, Floats]:
     """Each covariate's median, under the mean that it moves (effects, estimated), and its range.
-    An estimate that has a prior must be a free variable itself, so it stays as it is."""
-    priors = dict(study.priors)
+    An estimate that has a prior or is held must be a variable itself, so it stays as it is."""
+    plain = dict(study.priors).keys() | dict(study.held).keys()
     covariates = study.covariate_matrix(study.dataset.attributes)
     moves = [
-        [e.parameter == name and f"mu[{name}]" not in priors for name in study.estimated]
+        [e.parameter == name and f"mu[{name}]" not in plain for name in study.estimated]
         for e in study.effects
     ]
-    ranges = np.ptp(covariates, axis=0) * [label not in priors for label in study.labels("beta")]
+    ranges = np.ptp(covariates, axis=0) * [label not in plain for label in study.labels("beta")]
     return np.median(covariates, axis=0)[:, None] * moves, np.where(ranges > 0, ranges, 1.0)
 
 

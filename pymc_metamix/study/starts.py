@@ -9,7 +9,10 @@ import pandas as pd
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.errors import InputError
-from pymc_metamix.study.specification import Study
+from pymc_metamix.study.specification import Study, Values
+
+# At this, Student's law is close to the normal, and the negative binomial to Poisson's.
+NEARLY_INFINITE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,7 @@ def find_starts(
         "corr": np.zeros(len(study.pairs)),
         "sigma": [_noise_size(study, output) for output in study.outputs_with("sigma")],
         "sigma_proportional": np.full(len(study.outputs_with("sigma_proportional")), 0.5),
+        "power": np.ones(len(study.outputs_with("power"))),
         "gamma": [0.25 * input_scale[study.varying.index(name)] for name in study.occasional],
         "nu": np.full(len(study.outputs_with("nu")), 4.0),
         "dispersion": np.ones(len(study.outputs_with("dispersion"))),
@@ -67,6 +71,23 @@ def find_starts(
             )
     _check_ranges(study, values)
     return Starts({n: v if labels[n] is not None else v[0] for n, v in values.items()}, input_scale)
+
+
+def off_the_edges(study: Study, values: Values, input_scale: Floats) -> dict[str, Floats]:
+    """Estimates as starts: drawn back from the edges of their ranges, which SAEM is slow to
+    leave."""
+    start, size = dict(values), dict(zip(study.varying, input_scale, strict=True))
+    for name in start.keys() & {"omega", "gamma", "corr", "nu", "dispersion"}:
+        if name in ("omega", "gamma"):
+            least = [0.05 * size[each] for each in study.coordinates[name] or ()]
+            inside = np.maximum(start[name], least)
+        else:
+            inside = (
+                0.9 * start[name] if name == "corr" else np.minimum(start[name], NEARLY_INFINITE)
+            )
+        held = np.isin(study.labels(name), list(dict(study.held))).reshape(np.shape(inside))
+        start[name] = np.where(held, start[name], inside)
+    return start
 
 
 def _take(study: Study, values: Mapping[str, Floats], given: Any) -> None:

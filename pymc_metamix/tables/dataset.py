@@ -23,7 +23,7 @@ from pymc_metamix.tables.observations import (
 from pymc_metamix.tables.reading import read_table
 from pymc_metamix.tables.records import conventions, unread
 from pymc_metamix.tables.records.dosing import dose_records, has_records, regimens
-from pymc_metamix.tables.subjects import Subjects, read_subjects, within
+from pymc_metamix.tables.subjects import Subjects, list_labels, match_labels, read_subjects, within
 from pymc_metamix.tables.table import Table
 
 __all__ = [
@@ -31,8 +31,10 @@ __all__ = [
     "Dataset",
     "Observations",
     "load_dataset",
+    "open_table",
     "subject_attributes",
     "subject_events",
+    "with_covariates",
 ]
 
 TableSource: TypeAlias = pd.DataFrame | str | PathLike[str]
@@ -110,7 +112,7 @@ def load_dataset(
     columns = name_columns(
         subject, time, observed, censored, inputs, covariates, output, occasion, dosing
     )
-    table = _open(data, "data", subject)
+    table = open_table(data, "data", subject)
     labels, clock = table.column(subject, "subject"), table.column(time, "time")
     _require_distinct_parts(table, columns)
 
@@ -143,7 +145,7 @@ def load_dataset(
     histories, history = None, np.zeros(len(subjects.labels), dtype=np.int64)
     own = None  # each subject's history, with the doses at their own size
     if events is not None or (dosing is not None and has_records(table, columns, has_value)):
-        source = table if events is None else _open(events, "events", subject)
+        source = table if events is None else open_table(events, "events", subject)
         histories, history = _histories(
             source,
             columns,
@@ -232,14 +234,14 @@ def _regimens(
     return shared, regimen[history], sizes[history]
 
 
-def subject_attributes(data: TableSource, dataset: Dataset) -> pd.DataFrame:
+def subject_attributes(data: TableSource | Table, dataset: Dataset) -> pd.DataFrame:
     """The inputs and covariates of new subjects, with the types and levels of `dataset`'s.
 
     The table has any number of rows per subject. The result has one, and its index holds the
     labels in natural order. Without the subject column, the table's index gives the labels.
     """
     name = dataset.columns.subject
-    table = _open(data, "the table of new subjects", name)
+    table = open_table(data, "the table of new subjects", name)
     labels = table.find(name)
     if labels is None:
         labels = table.frame.index.to_flat_index().to_series(name=name)
@@ -257,6 +259,39 @@ def subject_attributes(data: TableSource, dataset: Dataset) -> pd.DataFrame:
     return read_attributes(table, subjects, columns, like=dataset.attributes)
 
 
+def with_covariates(dataset: Dataset, data: TableSource, names: Iterable[str]) -> Dataset:
+    """With more columns of covariates, from a table that has one or more rows for each subject."""
+    columns = dataset.columns
+    table = open_table(data, "data", columns.subject)
+    # A covariate that is the same on all occasions needs no column for those.
+    by_curve = columns.occasion is not None and any(
+        table.find(name) is not None for name in (columns.occasion, columns.labels[1])
+    )
+    asked = replace(columns, inputs=(), covariates=tuple(names))
+    found = (
+        _curves(table, asked)
+        if by_curve
+        else read_subjects(table, table.column(columns.subject, "subject"))
+    )
+    wanted = dataset.subjects if by_curve else dataset.people
+    if (missing := (position := match_labels(wanted, found.labels)) < 0).any():
+        raise InputError(
+            f"{table.source} has no rows of the fit's subjects {list_labels(wanted[missing])}; "
+            "pass the table that was fitted, with the candidate columns in it"
+        )
+    is_fitted = np.isin(np.arange(len(found.labels)), position)
+    more = read_attributes(table, found.select(is_fitted), asked)
+    more = more.iloc[match_labels(wanted, more.index)[slice(None) if by_curve else dataset.owner]]
+    # The fit's own columns stay as they were fitted.
+    new = {name: more[name].array for name in more if name not in dataset.attributes}
+    covariates = tuple(dict.fromkeys([*columns.covariates, *asked.covariates]))
+    return replace(
+        dataset,
+        attributes=dataset.attributes.assign(**new),
+        columns=replace(columns, covariates=covariates),
+    )
+
+
 def subject_events(
     events: TableSource, subjects: pd.Index, dataset: Dataset
 ) -> tuple[tuple[pd.DataFrame, ...], np.ndarray, dict[str, np.ndarray]]:
@@ -268,7 +303,7 @@ def subject_events(
     if dataset.events is None:
         raise InputError("The fit was made without events, so its simulator takes none")
     columns = dataset.columns
-    table = _open(events, "events", columns.subject)
+    table = open_table(events, "events", columns.subject)
     if columns.occasion is not None and table.find(columns.labels[1]) is None:
         table = replace(table, frame=table.frame.assign(**{columns.labels[1]: 1}))
     if columns.dosing is not None:
@@ -286,7 +321,9 @@ def subject_events(
     return *_histories(table, columns, subjects, subjects[:0]), {}
 
 
-def _open(data: Any, argument: str, subject: str) -> Table:
+def open_table(data: Any, argument: str, subject: str) -> Table:
+    if isinstance(data, Table):
+        return data
     if isinstance(data, str | PathLike):
         return read_table(data, subject=subject)
     library = type(data).__module__.partition(".")[0]

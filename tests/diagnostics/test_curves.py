@@ -8,8 +8,8 @@ import pytest
 
 import pymc_metamix as pmm
 from pymc_metamix.diagnostics.cohort import Cohort
-from pymc_metamix.diagnostics.curves import PREDICTION_ERROR, Curves
-from pymc_metamix.diagnostics.emulated import emulate_cohort
+from pymc_metamix.diagnostics.sources.curves import PREDICTION_ERROR, Curves
+from pymc_metamix.diagnostics.sources.emulated import emulate_cohort
 from tests.diagnostics.studies import changed, fitted, without_simulator
 from tests.public_data import boluses, concentration, line, logistic
 
@@ -26,7 +26,10 @@ def test_values_that_pass_as_good_are_good():
     draws = np.random.default_rng(0).standard_normal((100, 12, 3))
     x = study.values["mu"] + 2.5 * study.values["omega"] * draws
     found, truth = emulate_cohort(study, cohort, x), Curves(study, cohort, concentration).draws(x)
-    error, passed = np.abs(found.values - truth) / study.values["sigma"], found.error_ratio
+    error, passed = (
+        np.abs(found.values - truth) / study.values["sigma"],
+        found.error_ratio(study.values["sigma"]),
+    )
     passed = passed <= PREDICTION_ERROR
     assert (error > 2 * PREDICTION_ERROR).mean() > 0.01
     assert passed.mean() > 0.5

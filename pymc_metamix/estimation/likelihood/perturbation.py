@@ -31,6 +31,12 @@ class ScoreProbe:
         """Where draws go as they follow a change in theta."""
         return psi if (move := self._surface.map_at(change)) is None else move(psi)
 
+    def heights(self) -> tuple[Floats, Floats]:
+        """The last two of `evaluate`, at a small part of its cost."""
+        surface = replace(self._surface, held={})
+        likelihood = surface.term("likelihood", 0, self._changes[0])[:, :-1]
+        return log_sum_exp(self._rest[0] + likelihood), likelihood
+
     def evaluate(self) -> tuple[Floats, Floats, Floats]:
         """Each subject's score (N, p) and log-likelihood (N,), and that at the draws (M, N)."""
         surface = replace(self._surface, held={})

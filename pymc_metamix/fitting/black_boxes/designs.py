@@ -16,7 +16,6 @@ from pymc_metamix.boxes.rewiring import Replacement, Wiring, initial_values, rew
 from pymc_metamix.boxes.survey import Box, Survey
 from pymc_metamix.errors import InputError
 from pymc_metamix.fitting.black_boxes.first_runs import with_first_runs
-from pymc_metamix.fitting.table.earlier_runs import earlier_rows, placed
 from pymc_metamix.kriging.time_warp import STENCIL
 from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.cache.call_key import call_key
@@ -26,6 +25,7 @@ from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.shortcuts.extra_times import SPANS, ExtraTimes
 from pymc_metamix.stages.state import Budget, Shortcut, State
+from pymc_metamix.study.earlier_runs import earlier_rows, placed
 
 W = TypeVar("W", bound=Wiring)
 

@@ -1,5 +1,7 @@
 """SAEM on a study's PyMC model, at its starting values."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_metamix.arrays import Floats
@@ -11,11 +13,16 @@ from pymc_metamix.estimation.model.structure import read_structure
 from pymc_metamix.fitting.table.plan import Plan
 from pymc_metamix.progress import Reporter
 from pymc_metamix.stages.estimator import Estimation
-from pymc_metamix.study.exact_curves import ExactCurves
+from pymc_metamix.study.exact_curves import EXACT_DRAWS, ExactCurves
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.pymc_model import HIDDEN, by_value_variable, effect_names, estimation_model
 from pymc_metamix.study.specification import Study, Values
 from pymc_metamix.study.starts import Starts
+
+
+def exact_chains(plan: Plan, study: Study) -> Plan:
+    """With as few chains as the exact model can afford, unless the user chose a number."""
+    return replace(plan, chains=plan.chains or -(-EXACT_DRAWS // len(study.dataset.subjects)))
 
 
 def study_estimation(

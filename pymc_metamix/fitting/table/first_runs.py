@@ -11,7 +11,7 @@ from pymc_metamix.simulation.runs import Run
 from pymc_metamix.stages.endings import last_times
 from pymc_metamix.stages.state import State
 from pymc_metamix.stages.training_set import TrainingSet
-from pymc_metamix.study.error_models import DISCRETE, RARE, expected
+from pymc_metamix.study.error_models import DISCRETE, RARE, RELATIVE, expected
 from pymc_metamix.study.input_space import InputSpace, Setting
 from pymc_metamix.study.specification import Study, name_rows
 
@@ -20,7 +20,7 @@ ZERO_RUNS = 3
 
 
 def forbids_zeros(study: Study) -> bool:
-    return bool({"proportional", "exponential"} & set(study.errors.values()))
+    return bool(set(RELATIVE) & set(study.errors.values()))
 
 
 def check_first_runs(space: InputSpace, state: State) -> None:
@@ -88,7 +88,7 @@ def _check_zeros(space: InputSpace, sets: Sequence[TrainingSet]) -> None:
 def refuse_zeros(space: InputSpace, output: str, zero: np.ndarray) -> None:
     """`zero` marks the rows of an output at which the simulator predicts zero."""
     study = space.study
-    if zero.any() and study.errors[output] in ("proportional", "exponential"):
+    if zero.any() and study.errors[output] in RELATIVE:
         rows = study.dataset.observations[output]
         raise InputError(
             f"The simulator predicts zero for {study.dataset.columns.observed[output]} in "

@@ -14,7 +14,6 @@ from pymc_metamix.fitting.table.domains import (
     single_box,
     starting_boxes,
 )
-from pymc_metamix.fitting.table.earlier_runs import earlier_rows, inputs_to_keep, placed
 from pymc_metamix.fitting.table.first_runs import ZERO_RUNS, forbids_zeros
 from pymc_metamix.fitting.table.plan import Plan
 from pymc_metamix.fitting.table.shortcuts import extra_times, same_simulator, sharing_shortcuts
@@ -28,6 +27,7 @@ from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
 from pymc_metamix.stages.shortcuts.scaled_doses import ScaledDoses
 from pymc_metamix.stages.state import Budget, Phase, Shortcut, State
 from pymc_metamix.stages.training_set import Row, TrainingSet
+from pymc_metamix.study.earlier_runs import earlier_rows, inputs_to_keep, placed
 from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.specification import Study
@@ -68,6 +68,7 @@ class Beginning:
         if self._histories and (resumes_shared or len(self.space.settings) > MAX_EMULATORS):
             self.space = replace(self.space, histories=self._histories)
         self._check_size()
+        self._calls_before = store.count
         self._cached = store.begin(plan.key(study, seed), with_earlier_runs=not plan.runs)
         self._earlier = earlier_rows(plan.earlier, self._cached)
         # Which runs are of use depends on the inputs that are kept, and the other way round.
@@ -83,9 +84,9 @@ class Beginning:
         resumed = [row for row in rows if row.origin == "resumed"]
         # A resumed fit's runs count against `max_runs`, and checking a cache takes one run.
         budget = Budget(
-            self._limit(domains) - len(resumed) * bool(plan.max_runs and staged),
+            plan.new_runs or self._limit(domains) - len(resumed) * bool(plan.max_runs and staged),
             used=int(self._store.queue is None and any(run.values for run in self._cached)),
-            firm=bool(plan.max_runs),
+            firm=bool(plan.max_runs or plan.new_runs),
         )
         shortcuts = same_simulator(resumed, domains, plan, self._digest, self._store) + shortcuts
         if staged:
@@ -192,6 +193,7 @@ class Beginning:
             start_noise_sd=space.study.noise_sd(starts.values),
             shortcuts=tuple(shortcuts),
             stage=max([stage, *(row.stage for row in rows)]),
+            calls_before=self._calls_before,
             by_times=space.by_times,
             by_numbers=space.histories is not None,
         )

@@ -11,7 +11,7 @@ from pymc_metamix.fitting import design_problems
 from pymc_metamix.fitting.building_the_fit import build_fit
 from pymc_metamix.fitting.problems import Problem, bound_problems, estimation_problems, row_problems
 from pymc_metamix.fitting.table import local_emulators
-from pymc_metamix.fitting.table.estimation import study_estimation
+from pymc_metamix.fitting.table.estimation import exact_chains, study_estimation
 from pymc_metamix.fitting.table.first_runs import refuse_other_scales, refuse_zeros
 from pymc_metamix.fitting.table.initial_state import Beginning
 from pymc_metamix.fitting.table.plan import Plan
@@ -34,9 +34,6 @@ from pymc_metamix.study.specification import Study
 from pymc_metamix.study.starts import Starts
 from pymc_metamix.threads import one_blas_thread
 
-# In the exact model every draw is a run, so there are fewer chains than `Saem` would choose.
-EXACT_DRAWS_PER_ITERATION = 36
-
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
@@ -47,7 +44,9 @@ class Pipeline:
     reporter: Reporter
 
     def run(self, rng: np.random.Generator) -> tuple[Fit, list[Problem]]:
-        return self._exact(rng) if self.study.meta_model == "exact" else self._emulated(rng)
+        before, is_exact = self.store.count, self.study.meta_model == "exact"
+        fit, problems = self._exact(rng) if is_exact else self._emulated(rng)
+        return fit if self.store.queue else replace(fit, runs=self.store.count - before), problems
 
     def _emulated(self, rng: np.random.Generator) -> tuple[Fit, list[Problem]]:
         plan, digest = self.plan, simulator_digest(self.store.simulator)
@@ -86,9 +85,8 @@ class Pipeline:
             own = start[space.rows["output"] == position]
             refuse_zeros(space, output, own == 0)
             refuse_other_scales(space, output, [own])
-        chains = plan.chains or -(-EXACT_DRAWS_PER_ITERATION // len(study.dataset.subjects))
         with one_blas_thread():
-            few = replace(plan, chains=chains)
+            few = exact_chains(plan, study)
             estimation = study_estimation(space, curves, self.starts, few, rng, self.reporter)
             result = estimation.final(plan.schedule)
             if (run := curves.first_failure) is not None:
@@ -174,7 +172,7 @@ class Pipeline:
             estimates=table,
             converged=not any(problem.fatal for problem in problems),
             emulation_error=fit.emulation_error.reindex(table.index, fill_value=0.0),
-            runs=state.made if state and state.settings.queued else self.store.count,
+            runs=state.made if state else 0,
             emulator=fitted.shown_emulators,
             model=build_model(space, source, values, input_scale),
             idata=with_estimates(fit.idata, kept),

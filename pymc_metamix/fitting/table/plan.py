@@ -35,6 +35,7 @@ class Plan:
     extra_times: bool
     runs: int | None = None
     max_runs: int | None = None
+    new_runs: int | None = None  # a limit like `max_runs`, that does not count a resumed fit's
     batch: int | None = None
     chains: int | None = None
     mcmc_steps: int | None = None
@@ -53,7 +54,7 @@ class Plan:
 
     def key(self, study: Study, seed: int) -> str:
         """What tells a repetition of this call from any other, in any process on any machine."""
-        dataset, earlier = study.dataset, self.earlier
+        earlier = self.earlier
         options = {name: getattr(self, name) for name in _IN_THE_KEY}
         # A call that has neither of these keeps the key that earlier releases gave it.
         newer = [*study.priors, *["shared noise"] * study.shared_noise]
@@ -62,9 +63,14 @@ class Plan:
             [study.blocks, study.errors, study.meta_model, study.held, self.initvals, *newer],
             [options, asdict(self.recipe), asdict(self.schedule), seed],
             earlier and [run.request.key for run in earlier.runs],
-            [
-                [r.subject, r.time, r.value, r.censored, r.limit]
-                for r in dataset.observations.values()
-            ],
-            [dataset.attributes, dataset.owner, dataset.history, dataset.events],
+            *data_of(study),
         )
+
+
+def data_of(study: Study) -> list[Any]:
+    """All that a fit takes from its tables."""
+    dataset = study.dataset
+    return [
+        [[r.subject, r.time, r.value, r.censored, r.limit] for r in dataset.observations.values()],
+        [dataset.attributes, dataset.owner, dataset.history, dataset.events],
+    ]

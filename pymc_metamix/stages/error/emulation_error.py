@@ -140,6 +140,10 @@ class Trials:
         )
 
 
+def probe_size(saem: Saem) -> int:
+    return int(np.clip(2 ** int(np.log2(PROBE_ROWS / saem.density.observations)), 16, 64))
+
+
 def try_sample_paths(
     saem: Saem,
     sites: Sites,
@@ -148,8 +152,7 @@ def try_sample_paths(
     enough: Callable[[Trials], bool],
 ) -> Trials:
     """`enough` is asked now and then about the trials so far."""
-    size = 2 ** int(np.log2(PROBE_ROWS / saem.density.observations))
-    probe = ScoreProbe(saem, finish, int(np.clip(size, 16, 64)))
+    probe = ScoreProbe(saem, finish, probe_size(saem))
     shallow = finish.curvature.shallow
     covariance = finish.curvature.covariance - (1.0 - SHALLOW**2) * shallow.T @ shallow
     all_draws = locate(saem, sites, probe.psi, probe.weight, covariance, probe.carried)

@@ -156,9 +156,7 @@ class SaemTarget(Target):
         return HeldOut(tests, self.noise_sd(), state.solver_noise or 0.0)
 
     def located(self, b: int) -> list[InputDraws | None]:
-        estimation = self.estimation
-        psi = _around_the_chains(estimation)
-        return locate(estimation.saem, estimation.sites, psi, None)[b]
+        return located(self.estimation, b)
 
     def _has_left(self, psi: Floats, state: State, region: Floats) -> bool:
         uses = self.estimation.sites.uses(psi[:1], self.estimation.saem.theta)[self._bundle]
@@ -190,12 +188,12 @@ class SaemTarget(Target):
         region = narrow if self.progress.poor else state.trusted
         unsure = state.stage > 0 or not self.per_curve
         # Covariances between subjects need the emulator as it is.
-        clamped = None if sites.joint else _clamped(state.bundle, draws, region, unsure)
-        sites.install(b, state.bundle, clamped)
+        packed = None if sites.joint else clamped(state.bundle, draws, region, unsure)
+        sites.install(b, state.bundle, packed)
         return draws
 
 
-def _clamped(
+def clamped(
     bundle: Bundle, all_draws: Sequence[InputDraws | None], region: Floats, unsure: bool
 ) -> Floats:
     """The packed bank, flat outside `region`, and as unsure everywhere as it is where the subjects
@@ -217,9 +215,10 @@ def _clamped(
     return pack(Bank(blocks), region=region)
 
 
-def _around_the_chains(estimation: Estimation) -> Floats:
-    """Draws around the chains, for when they are moving too fast for an importance sample."""
+def located(estimation: Estimation, b: int) -> list[InputDraws | None]:
+    """Where bundle `b` is consulted around the chains, for when there is no importance sample."""
     saem = estimation.saem
     own = saem.adaptation.gaussians()
     psi = np.resize(saem.psi, (16, *saem.psi.shape[1:]))
-    return psi + 0.5 * own.colour(saem.rng.standard_normal(psi.shape))
+    psi = psi + 0.5 * own.colour(saem.rng.standard_normal(psi.shape))
+    return locate(saem, estimation.sites, psi, None)[b]

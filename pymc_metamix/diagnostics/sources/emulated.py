@@ -7,7 +7,6 @@ from scipy.spatial.distance import cdist
 
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.diagnostics.cohort import Cohort
-from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.simulation.events import digest
 from pymc_metamix.stages.endings import margin
@@ -22,15 +21,40 @@ MARGIN = 0.5
 
 class Emulated(NamedTuple):
     values: Floats  # (C, R): NaN where no emulator reaches
-    error_ratio: Floats  # (C, R): the likely error over the residual noise
+    error: Floats  # (C, R): how far each value may well be off
+    unsure: Flags  # (C, R): it is an extrapolation, or close to its curve's end
     interpolated: Flags  # (R,): between the emulator's own times
     ended: Flags  # (C, R): after the curve's predicted end, where `values` mean nothing
     gaps: dict[int, str]  # by subject: why no emulator reaches its rows
 
+    @classmethod
+    def empty(cls, count: int, rows: int) -> "Emulated":
+        values, error = np.full((2, count, rows), np.nan)
+        unsure, ended = np.zeros((2, count, rows), dtype=bool)
+        return cls(values, error, unsure, np.zeros(rows, dtype=bool), ended, {})
+
+    def error_ratio(self, sizes: Floats) -> Floats:
+        """The errors over some `sizes`, such as the noise's. An unsure value has at least 1."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = np.where(self.ended | (self.error == 0), 0.0, self.error / sizes)
+        return np.where(np.isnan(ratio), np.inf, np.maximum(ratio, self.unsure))
+
+    def read(self, emulator: Emulator, cohort: Cohort, rows: Integers, points: Floats) -> None:
+        """Fill in one subject's `rows`, from an emulator at that subject's `points` (C, d)."""
+        for position in np.unique(cohort.output[rows]):
+            mine, output = rows[cohort.output[rows] == position], cohort.outputs[position]
+            self.values[:, mine], variance = emulator.predict(
+                points[:, None], cohort.time[mine], output=output
+            )
+            self.error[:, mine] = OPTIMISM * np.sqrt(variance)
+            lasts = margin(emulator, output, points, cohort.time[mine])
+            # Near its end, it is uncertain whether a curve has a value at all.
+            self.ended[:, mine], self.unsure[:, mine] = lasts < 0, np.abs(lasts) < OPTIMISM
+
 
 def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     """`x` is (C, N, varying), on the parameters' scales."""
-    space, outputs = fitted.space, list(fitted.study.errors)
+    space, found = fitted.space, Emulated.empty(len(x), len(cohort.time))
     labels = fitted.study.dataset.subjects
     # A local emulator serves its own subject and no other.
     dataset = fitted.study.dataset
@@ -44,11 +68,13 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
     corners = [np.quantile(fitted_x[s.subjects], [0, 1], axis=0) for s in space.settings]
     known, seen = space.known_for(cohort.attributes, history), space.known
     unseen = ((known < seen.min(axis=0)) | (known > seen.max(axis=0))).any(axis=1)
-    values, error_ratio = np.full((2, len(x), len(cohort.time)), np.nan)
-    lasts = np.full(values.shape, np.inf)
-    interpolated, gaps = np.zeros(len(cohort.time), dtype=bool), {}
+    # A question about other parameters than the fitted ones may well lie beyond a kink.
+    gaps, slack = found.gaps, 0.0 if cohort.factors else MARGIN
     for i, rows in cohort.rows_of.items():
-        key = _key(history[i], space.constants(cohort.attributes, i), cohort.time[rows], space)
+        if cohort.unmeasured:
+            gaps[i] = f"no emulator was made for {cohort.unmeasured[0]}, which was not measured"
+            continue
+        key = _key(history[i], cohort.constants(space, i), cohort.time[rows], space)
         g = by_setting.get(((cohort.attributes.index[i],), key), by_setting.get((False, key)))
         if g is None or not np.isfinite(known[i]).all():
             what = "it" if space.settings[0].is_local else "its inputs or events"
@@ -69,27 +95,15 @@ def emulate_cohort(fitted: FittedStudy, cohort: Cohort, x: Floats) -> Emulated:
                 "the curve jump between those"
             )
             continue
-        interpolated[rows] = between
+        found.interpolated[rows] = between
         points = np.column_stack([x[:, i], np.tile(known[i], (len(x), 1))])
-        for position in np.unique(cohort.output[rows]):
-            mine = rows[cohort.output[rows] == position]
-            values[:, mine], variance = emulator.predict(
-                points[:, None], cohort.time[mine], output=outputs[position]
-            )
-            error_ratio[:, mine] = OPTIMISM * np.sqrt(variance)
-            if fitted.checked_up_to:  # Beyond that, doses may saturate, and any excess be wrong.
-                excess = np.abs(values[:, mine]) - fitted.checked_up_to[outputs[position]]
-                error_ratio[:, mine] += np.maximum(excess, 0.0)
-            lasts[:, mine] = margin(emulator, outputs[position], points, cohort.time[mine])
-        noise = Noise(fitted, cohort.output[rows]).noise_sd(values[:, rows])
-        stray = _strays(emulator, points, corners[g]) | unseen[i]
-        # Near its end, it is uncertain whether a curve has a value at all.
-        unsure = stray[:, None] | (np.abs(lasts[:, rows]) < OPTIMISM)
-        error_ratio[:, rows] = np.maximum(
-            np.where(lasts[:, rows] < 0, 0, error_ratio[:, rows] / noise), unsure
-        )
-    error_ratio[~np.isfinite(error_ratio)] = np.inf
-    return Emulated(values, error_ratio, interpolated, lasts < 0, gaps)
+        found.read(emulator, cohort, rows, points)
+        found.unsure[:, rows] |= (strays(emulator, points, corners[g], slack) | unseen[i])[:, None]
+    if fitted.checked_up_to and not cohort.unmeasured:
+        # Beyond that, doses may saturate, and any excess be wrong.
+        checked = np.array([fitted.checked_up_to[name] for name in cohort.outputs])[cohort.output]
+        found.error[:] += np.maximum(np.abs(found.values) - checked, 0.0)
+    return found
 
 
 def _history_in_study(cohort: Cohort) -> Integers:
@@ -109,7 +123,7 @@ def _key(
     return int(history), grid, *constants.items()
 
 
-def _strays(emulator: Emulator, points: Floats, subjects: Floats) -> Flags:
+def strays(emulator: Emulator, points: Floats, subjects: Floats, slack: float = MARGIN) -> Flags:
     """Which points lie far outside the runs, or nearer to a failed run than to a good one.
 
     The fitted `subjects` (n, varying) count as inside: the fit has judged the emulator there.
@@ -117,7 +131,7 @@ def _strays(emulator: Emulator, points: Floats, subjects: Floats) -> Flags:
     own = slice(subjects.shape[1])
     inside = np.vstack([emulator.x[:, own], subjects])
     beyond = np.maximum(inside.min(axis=0) - points[:, own], points[:, own] - inside.max(axis=0))
-    stray = (beyond > MARGIN * np.ptp(inside, axis=0)).any(axis=1)
+    stray = (beyond > slack * np.ptp(inside, axis=0)).any(axis=1)
     if len(emulator.failed):
         width = np.where((width := np.ptp(emulator.x, axis=0)) > 0, width, 1.0)
         good, failed = (

@@ -130,4 +130,5 @@ def earlier_estimates(before: Study, now: Study, estimates: pd.DataFrame) -> pd.
             )
         elif not set(old.covariates) <= set(new.covariates):
             usable = usable.drop([f"mu[{name}]", *stale], errors="ignore")
-    return usable if now.errors == before.errors else usable[~usable.index.str.startswith("sigma")]
+    is_noise = usable.index.str.startswith(("sigma", "power"))
+    return usable if now.errors == before.errors else usable[~is_noise]

@@ -11,23 +11,17 @@ from pymc_metamix.arguments import optional_count
 from pymc_metamix.boxes.black_box import RunOptions
 from pymc_metamix.compat import with_groups
 from pymc_metamix.emulator.bundle import Bundle
-from pymc_metamix.emulator.emulator_record import recipe_of
 from pymc_metamix.errors import EmulatorWarning, InputError
-from pymc_metamix.estimation.iterations.schedule import Schedule
 from pymc_metamix.fitting.after_sampling import lies_outside
 from pymc_metamix.fitting.check_emulator import bounded, input_ranges, worst_of
 from pymc_metamix.fitting.design_problems import run_problems
+from pymc_metamix.fitting.going_on.continuation import plan_after, store_for, take_up
 from pymc_metamix.fitting.options import checked_tolerance
 from pymc_metamix.fitting.passed_on import check_passed_on
 from pymc_metamix.fitting.problems import Problem
-from pymc_metamix.fitting.table import local_emulators
-from pymc_metamix.fitting.table.initial_state import Beginning
-from pymc_metamix.fitting.table.plan import Plan
 from pymc_metamix.posterior.record import GROUP, Record
 from pymc_metamix.progress import Reporter
 from pymc_metamix.seeds import generator
-from pymc_metamix.simulation.cache.fingerprint import simulator_digest
-from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.simulation.store import RunStore, lasting_seed
 from pymc_metamix.stages.error.posterior import PosteriorSites
 from pymc_metamix.stages.loop import Target, run_design
@@ -36,7 +30,6 @@ from pymc_metamix.stages.targets.posterior import PosteriorTarget
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.pymc_model import build_model
-from pymc_metamix.study.starts import Starts
 from pymc_metamix.threads import one_blas_thread
 
 # Better emulators move the posterior a little, and it may then need runs again. It is sampled up to
@@ -72,12 +65,10 @@ def sample_fit(
         posterior.sample(fitted.space, Bundle(fitted.emulators))
         return posterior.result(0, "Pass simulator= to make more runs where the draws lie.")
 
-    study = fitted.study
-    names = [*study.parameters, *study.dataset.columns.inputs]
-    check_signature(simulator, names, events=study.dataset.events is not None)
+    fitted.check_simulator(simulator)
     with (
         Reporter(bool(options.get("progressbar", True))) as reporter,
-        _store(fitted, simulator, where, reporter) as store,
+        store_for(fitted, simulator, where, reporter) as store,
     ):
         before, state = store.count, None
         with reporter.paused():
@@ -92,13 +83,6 @@ def sample_fit(
         runs = state.made if state and store.queue else store.count - before
     advice = "Raise max_runs; with a cache in run_options, no run is made twice."
     return posterior.result(runs, advice, run_problems(state) if state else [])
-
-
-def _store(fitted: FittedStudy, simulator: Any, where: RunOptions, reporter: Reporter) -> RunStore:
-    """The fit's own simulator keeps its runs, and its cache, unless other options are given."""
-    if fitted.store is not None and simulator is fitted.store.simulator and where == RunOptions():
-        return fitted.store.reopened(may_stop=True)
-    return where.store(simulator, list(fitted.study.errors), reporter, may_stop=True)
 
 
 class _Posterior:
@@ -163,18 +147,8 @@ class _Refinement(Target):
         rng: np.random.Generator,
     ) -> None:
         self._fitted, self._store, self._tolerance, self._rng = fitted, store, tolerance, rng
-        self._max_runs = max_runs
-        plan = Plan(
-            tolerance=tolerance,
-            workers=where.workers,
-            recipe=recipe_of(fitted.emulators[0]),
-            schedule=Schedule(),
-            earlier=fitted,
-            extra_times=where.extra_times and fitted.has_extra_times,
-        )
-        starts = Starts(dict(fitted.values), fitted.input_scale)
-        seed, digest = int(rng.integers(2**62)), simulator_digest(store.simulator)
-        self._beginning = Beginning(fitted.study, starts, plan, store, seed, digest)
+        plan, seed = plan_after(fitted, tolerance, where, max_runs), int(rng.integers(2**62))
+        self._beginning, self._first = take_up(fitted, store, plan, seed)
         self.space = self._beginning.space
         self._form: Any = None
 
@@ -182,12 +156,7 @@ class _Refinement(Target):
         """Until the emulators are good where these draws lie. The first `state` is None."""
         self._idata, self._form = idata, None
         if state is None:
-            state = self._beginning.state()
-            state = local_emulators.resumed(state, self._beginning.space_of(state), self._fitted)
-            if self._max_runs:
-                state = replace(
-                    state, budget=replace(state.budget, limit=self._max_runs, firm=True)
-                )
+            state = self._first
         else:
             state = replace(state, phase=Phase.LOCATING, assessment=None, validated=False)
         return run_design(state, self, self._store)
