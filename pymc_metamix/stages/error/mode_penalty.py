@@ -23,6 +23,9 @@ from pymc_metamix.stages.sites import Sites
 
 # A lesser peak beyond all runs gets one from this share of the greatest one's probability on.
 OUTLYING_SHARE = 0.01
+# The variance is found at so many points at a time. Each takes some kilobytes, and thousands of
+# subjects have hundreds of thousands.
+AT_ONCE = 20_000
 
 
 class ModePenalty:
@@ -65,11 +68,14 @@ class ModePenalty:
         for emulator, draws, shapes in self._parts:
             if draws is None:
                 continue
-            at, owner = np.nonzero(wanted[:, subject[draws.members]])
-            where = at, draws.members[owner]
-            there = replace(draws, points=x[where], mass=np.ones(len(at)), owner=owner)
-            costs = there.costs(emulator, self._noise_sd, shapes)
-            np.add.at(total, (at, subject[where[1]]), there.predictive_variance(costs))
+            # In order of the subjects, whose weights are then read once.
+            places = np.argwhere(wanted[:, subject[draws.members]].T)
+            for start in range(0, len(places), AT_ONCE):
+                owner, at = places[start : start + AT_ONCE].T
+                where = at, draws.members[owner]
+                there = replace(draws, points=x[where], mass=np.ones(len(at)), owner=owner)
+                costs = there.costs(emulator, self._noise_sd, shapes)
+                np.add.at(total, (at, subject[where[1]]), there.predictive_variance(costs))
         return total
 
     def _note_outlying(self, x: Floats, lesser: Flags, greatest: Floats) -> None:
