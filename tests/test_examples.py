@@ -149,3 +149,14 @@ def test_bayesian_comparison(load, tmp_path, capsys):
         exact = 2 * (EXACT[case][0] - EXACT["theoph"][0])
         test = nested.tests.loc["base", name]
         assert abs(test["statistic"] - exact) < test["error"] < 1
+
+
+@pytest.mark.slow
+def test_model_building(load, tmp_path):
+    _, search, profile = load("model_building")["main"](tmp_path)
+    assert search.selected == {"CL": ["log_wt"], "V": ["log_wt"]}
+    assert_matches(search.fit, "phenobarb")
+    estimate, se = EXACT["phenobarb"][1]["beta[V, log_wt]"]
+    ends = profile.intervals.loc["beta[V, log_wt]", ["lower", "upper"]].to_numpy(float)
+    np.testing.assert_allclose(ends, [estimate - 2 * se, estimate + 2 * se], atol=0.3 * se)
+    assert "Search for covariates" in (tmp_path / "report.html").read_text("utf-8")

@@ -19,6 +19,9 @@ from examples.benchmarks.paper_problems import simulate
 from pymc_metamix.diagnostics.bootstrap import Bootstrap
 from pymc_metamix.fitting.check_emulator import EmulatorCheck
 from pymc_metamix.results.comparison import Comparison
+from pymc_metamix.results.covariate_search import CovariateSearch
+from pymc_metamix.results.profile import Profile
+from pymc_metamix.results.sensitivity import Sensitivity
 from tests.public_data import assert_matches
 from tests.simulation.adapters.test_umbridge import url  # noqa: F401
 
@@ -119,6 +122,14 @@ def test_diagnostics(page):
     assert (error.abs() < 0.25 * noise).all()
     assert (len(names["later"]), len(names["new"]), len(names["many"])) == (24, 4, 13_200)
     assert names["bootstrap"].estimates.notna().all(axis=None)
+
+
+@pytest.mark.slow
+def test_model_building(page, tmp_path):
+    names = page("docs/model-building.md")
+    assert names["search"].fit.converged
+    assert (names["profile"].intervals["open"] == "").all()
+    assert "Profile likelihoods" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_formats(page):
@@ -271,6 +282,9 @@ RESULTS = {
     "Emulator": pmm.Emulator,
     "Parameter": pmm.Parameter,
     "Fit.bootstrap": Bootstrap,
+    "Fit.profile": Profile,
+    "Fit.select_covariates": CovariateSearch,
+    "Fit.sensitivity": Sensitivity,
     "compare": Comparison,
     "check_emulator": EmulatorCheck,
 }

@@ -1,5 +1,6 @@
 """The estimates' uncertainty, carried into predictions and simulations."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,7 +44,9 @@ def typical_interval(curves: Curves, covariance: pd.DataFrame, level: float) -> 
     shares, axes = np.linalg.eigh(own / unit[:, None] / unit[..., None])
     axes = sd[..., None] * axes * np.sqrt(np.maximum(shares, 0.0))[:, None]
     moves = np.moveaxis(axes, -1, 0)[shares.max(axis=0) > 1e-12]
-    moves = moves * stats.t.ppf(0.5 + 0.5 * level, _freedom(study))
+    # Maximum likelihood divides the subjects' squares by their number, not by what is left free.
+    freedom = _freedom(study)
+    moves *= stats.t.ppf(0.5 + 0.5 * level, freedom) * np.sqrt(len(study.dataset.people) / freedom)
 
     def half_width(values: Floats) -> Floats:
         return 0.5 * np.subtract(*_ends(values)[::-1])
@@ -96,8 +99,9 @@ def draw_values(
 
 
 def _freedom(study: Study) -> int:
-    """That of the fit's own intervals."""
-    return max(len(study.dataset.people) - 1, 1)
+    """The subjects, less the most coefficients that one parameter's mean has."""
+    most = max(Counter(effect.parameter for effect in study.effects).values(), default=0)
+    return max(len(study.dataset.people) - 1 - most, 1)
 
 
 def _labels(study: Study, variables: Sequence[str]) -> list[str]:

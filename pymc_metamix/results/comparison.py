@@ -226,8 +226,8 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
     """Whatever makes numbers that stand side by side mean different things."""
     for name, fit in fits.items():
         if not fit.converged:
-            end = ". A fit that has not converged says why when it is printed."
-            notes.add("Not converged: ", (name,), end, ConvergenceWarning)
+            end = " has not converged; print it to see why."
+            notes.add("", (name,), end, ConvergenceWarning)
         if details_of(fit).use_priors:
             end = ". A posterior mode does not maximise the likelihood, and has no AIC or BIC."
             notes.add("Fitted with priors: ", (name,), end)

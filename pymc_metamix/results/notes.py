@@ -28,7 +28,7 @@ class Notes:
     @property
     def categories(self) -> dict[str, type[Warning] | None]:
         return {
-            start + _listed(about) + end: category
+            (start or "Each of " * (len(about) > 1)) + _listed(about) + end: category
             for (start, end, category), about in self._said.items()
         }
 

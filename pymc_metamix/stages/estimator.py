@@ -8,7 +8,7 @@ import numpy as np
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.iterations.schedule import Schedule
-from pymc_metamix.estimation.likelihood.effort import ROUGH, SEARCHING
+from pymc_metamix.estimation.likelihood.effort import ROUGH, Effort
 from pymc_metamix.estimation.likelihood.estimates import Estimates, Quantities, tabulate
 from pymc_metamix.estimation.likelihood.finish import Finish, finish
 from pymc_metamix.estimation.likelihood.restarts import second_opinion
@@ -59,12 +59,14 @@ class Estimation:
         self._freedom = np.where(within, max(rows, between), between)
 
     def rough(
-        self, correct: bool, held_out: Callable[[], HeldOut], tolerance: float, search: bool = False
+        self,
+        correct: bool,
+        held_out: Callable[[], HeldOut],
+        tolerance: float,
+        effort: Effort = ROUGH,
     ) -> Result:
-        """A quick estimate, to steer a design. It may `search` for the subjects' other peaks."""
-        found = finish(
-            self.saem, SEARCHING if search else ROUGH, correct=correct, largest_se=self._largest_se
-        )
+        """A quick estimate, to steer a design."""
+        found = finish(self.saem, effort, correct=correct, largest_se=self._largest_se)
 
         def clear(error: EmulationError, count: int) -> bool:
             return not 1.0 / LOOKS[count] < error.excess(tolerance) < LOOKS[count]

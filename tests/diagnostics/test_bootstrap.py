@@ -58,3 +58,9 @@ def test_failed_and_unconverged_replicates_are_counted(monkeypatch):
     assert result.status.tolist() == ["converged", "failed: no start", "unconverged"]
     assert result.estimates.loc[1].isna().all()
     assert result.summary.loc["sigma", "se"] == pytest.approx(np.sqrt(2))
+
+
+@pytest.mark.slow
+def test_more_cores_change_no_result():
+    one, two = (fitted("theoph_censored").bootstrap(replicates=3, cores=n, **QUIET) for n in (1, 2))
+    pd.testing.assert_frame_equal(one.estimates, two.estimates)

@@ -125,7 +125,9 @@ def test_categories_choose_their_emulator_and_keep_their_levels():
 def test_the_bands_of_a_predictive_check_are_those_of_simulated_studies():
     fit = fitted("sleepstudy")
     rng = np.random.default_rng(0)
-    [check] = predictive_check(curves_for(fit, "check", None), 2000, None, False, rng).values()
+    [check] = predictive_check(
+        curves_for(fit, "check", None), 2000, None, False, None, rng
+    ).values()
     data = arguments("sleepstudy")["data"]
     np.testing.assert_allclose(check.observed[1], data.groupby("Days")["Reaction"].median())
     table = fit.simulate(replicates=2000, random_seed=1)
@@ -136,7 +138,7 @@ def test_the_bands_of_a_predictive_check_are_those_of_simulated_studies():
 
 def test_correction_scales_by_the_population_prediction():
     fit, rng = fitted("events"), np.random.default_rng(0)
-    [check] = predictive_check(curves_for(fit, "check", None), 500, 1, True, rng).values()
+    [check] = predictive_check(curves_for(fit, "check", None), 500, 1, True, None, rng).values()
     table = fit.predict().join(arguments("events")["data"]["conc"])
     expected = table["conc"] * table["PRED"].median() / table["PRED"]
     np.testing.assert_allclose(check.value, expected, rtol=0.05)

@@ -53,6 +53,8 @@ def fitted(data):
 )
 def test_the_emulator_s_tables_are_the_simulator_s(fitted, method, options):
     ours, true = (getattr(fitted, method)(**options, simulator=each) for each in (None, pulse))
+    if "CWRES" in ours:  # It is in standard deviations, and takes a slope at a kink.
+        np.testing.assert_allclose(ours.pop("CWRES"), true.pop("CWRES"), atol=0.25)
     pd.testing.assert_frame_equal(ours, true, atol=0.25 * NOISE)
 
 

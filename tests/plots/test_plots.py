@@ -166,3 +166,33 @@ def test_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"pymc-metamix\[plot\]"):
         pmm.plot_convergence(fit)
+
+
+def test_a_predictive_check_by_group_sets_each_groups_data_against_its_own_simulations():
+    fit, data = fitted("theoph_censored"), case("theoph_censored")["data"]
+    weight = data.groupby("Subject")["Wt"].first()
+    axes = plot("vpc", fit, by=(weight > 70).rename("heavy"), bins=[3.0, 4.5])
+    assert [ax.get_title() for ax in axes] == ["heavy False (n = 5)", "heavy True (n = 7)"]
+    for ax, (_, rows) in zip(axes, data.groupby(data["Wt"] > 70), strict=True):
+        median = next(line for line in ax.lines if line.get_label() == "observed median")
+        assert median.get_ydata() == pytest.approx(rows.query("3 <= Time <= 4.5")["conc"].median())
+    axes = plot("vpc", fit, by="Dose", bins=[3.0, 4.5])
+    bands = [next(c for c in ax.collections if "band" in c.get_label()) for ax in axes]
+    middles = [band.get_segments()[0][:, 1].mean() for band in bands]
+    assert len(middles) == 3
+    assert (np.diff(middles) > 0).all()
+    for by, message in (("Wt", r"groupby\('Subject'\)"), (weight.iloc[1:], "no value for")):
+        with pytest.raises(pmm.InputError, match=message):
+            plot("vpc", fit, by=by)
+
+
+def test_cwres_and_sobol_indices_are_drawn_as_they_are_tabled():
+    fit = fitted("theoph_censored")
+    table = fit.residuals(random_seed=0).query("censored == 0")
+    axes = plot("residuals", fit, residuals="CWRES")
+    np.testing.assert_allclose(points(axes[1]), table[["PRED", "CWRES"]])
+    result = fit.sensitivity(random_seed=0)
+    line = pmm.plot_sensitivity(result).lines[0]
+    np.testing.assert_allclose(
+        line.get_ydata(), result.indices.xs("ka", level="parameter")["total"]
+    )

@@ -296,3 +296,20 @@ def test_arviz_reads_a_fits_idata(large):
     assert az.ess(large.idata, var_names=["psi"])["psi"].min() > 50
     az.plot_trace(large.idata, var_names=["psi"], coords={"subject": [0, 1]})
     assert any(ax.lines for ax in plt.gcf().axes)
+
+
+def test_each_thing_is_said_once(small, aged):
+    fits = {
+        "a": aged,
+        "b": aged,
+        "c": aged,
+        "d": fitted(covariance="full"),
+        "e": fitted(covariance="full"),
+    }
+    fits |= {name: replace(small, converged=False) for name in "fg"}
+    with pytest.warns(pmm.ConvergenceWarning, match="Each of 'f', 'g' has not converged") as seen:
+        notes = pmm.compare(fits).notes
+    assert len(seen) == 1
+    [untested] = [note for note in notes if note.startswith("No test")]
+    assert "'a' against 'd', 'e'; 'b' against 'd', 'e'; 'c' against 'd', 'e': only the" in untested
+    assert len(notes) == 3

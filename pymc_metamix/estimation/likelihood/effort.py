@@ -35,6 +35,7 @@ class Effort:
     first: int  # the size while the maximum is being approached,
     least: int  # and its range at the end
     most: int
+    follows_ridges: bool = False  # of the subjects' conditional distributions, if a sample is poor
 
     def next_size(
         self, size: int, surface: Surface, assessment: Assessment, curvature: Curvature
@@ -52,8 +53,25 @@ class Effort:
         return max(size, self.least, 2 ** int(np.log2(max(wanted, 1.0))))
 
 
-THOROUGH = Effort(0.2, 0.02, 0.03, 0.04, 0.06, rounds=12, searches=4, first=64, least=64, most=2048)
+THOROUGH = Effort(
+    0.2,
+    0.02,
+    0.03,
+    0.04,
+    0.06,
+    rounds=12,
+    searches=4,
+    first=64,
+    least=64,
+    most=2048,
+    follows_ridges=True,
+)
 ROUGH = Effort(1.0, 0.25, 1.0, 1.0, np.inf, rounds=3, searches=0, first=16, least=16, most=32)
 SEARCHING = replace(ROUGH, searches=THOROUGH.searches)
+# A rough sample can miss a quarter of each subject's probability where that lies along bent ridges.
+# Runs that it steered would then leave out what the final estimate needs.
+CAREFUL = replace(
+    SEARCHING, loglik_noise=0.3, rounds=2, first=32, least=64, most=128, follows_ridges=True
+)
 # With dependent subjects each draw is a step of MCMC, and costs far more.
 JOINT = Effort(0.3, 0.25, 0.08, 0.08, np.inf, rounds=4, searches=0, first=80, least=80, most=1280)

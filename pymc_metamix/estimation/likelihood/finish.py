@@ -55,6 +55,13 @@ class Finish:
     hidden: Flags  # (p,): the sample moves along with these entries
 
     @property
+    def raggedness(self) -> float:
+        """The relative error of a subject's likelihood from a single draw, as a root mean
+        square."""
+        replicates, draws, subjects, _ = self.surface.psi.shape
+        return float(self.loglik_error * np.sqrt(replicates * draws / subjects))
+
+    @property
     def settled(self) -> bool:
         curvature = self.curvature
         return (
@@ -83,8 +90,8 @@ def finish(
     effort = JOINT if joint else effort
     mixture, size, left = find_peaks(saem, effort.searches), effort.first, effort.rounds
     kept: Surface | None = None
-    followed = joint or not thorough  # The ridges have been followed, or need not be.
-    redraws = 0 if followed else REDRAWS
+    followed = not effort.follows_ridges  # The ridges have been followed, or need not be.
+    redraws = REDRAWS if effort is THOROUGH else 0
     hidden, lacking = np.zeros(len(limit), bool), None
     saem.rescale()
     while True:
@@ -135,7 +142,11 @@ def finish(
             surface = kept
             break
         elif correct and step.gain > 0.5 * FAR**2 and not joint:
-            kept, mixture, followed = None, find_peaks(saem, effort.searches), not thorough
+            kept, mixture, followed = (
+                None,
+                find_peaks(saem, effort.searches),
+                not effort.follows_ridges,
+            )
         elif wanted > size and (not correct or step.gain < 0.5 or curvature.step_noise > 0.3):
             kept, size = None, wanted
         elif kept is surface:

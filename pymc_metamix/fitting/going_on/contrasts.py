@@ -176,11 +176,9 @@ class Contrasts(Target):
             excesses = np.maximum(excesses, bounds / [each.allowed for each in contrasts])
         pairs = [(one, other) for one, other, _ in contrasts]
         self.errors = dict(zip(pairs, bounds.tolist(), strict=True))
-        self.doubtful = {
-            pair
-            for pair, excess in zip(pairs, excesses, strict=True)
-            if excess > 1 or _lies_beyond(pair[1], bundle, space)
-        }
+        # A variant that lies beyond the runs is followed by small batches, as a moving target is.
+        excesses[[_lies_beyond(other, bundle, space) for _, other in pairs]] = np.inf
+        self.doubtful = {pair for pair, excess in zip(pairs, excesses, strict=True) if excess > 1}
         return Assessment(draws, float(excesses.max()), self._noise_sd)
 
 

@@ -101,7 +101,7 @@ class Refitter:
             self._install(estimation, self._source)
         found = estimation.nearby_maximum()
         if isinstance(self._source, Bundle):
-            probe = ScoreProbe(saem, found, probe_size(saem))
+            probe = ScoreProbe(saem, found, probe_size(found))
         quantities, draws = estimation.quantities, [*map(saem.density.effects.unpack, saem.psi)]
         return Refit(
             study=study,

@@ -88,7 +88,7 @@ class StudyTarget(SaemTarget):
         # No emulator can help subjects that press against a solver that gives up.
         if any(problem.fatal for problem in cliffs(state)):
             return state
-        given = self._shared(state), self.estimation, self.progress.history
+        given = self._shared(state), self.estimation, self.progress
         return self._with_other(state, local_emulators.fall_back(state, *given))
 
     def _shared(self, state: State) -> InputSpace:

@@ -46,6 +46,8 @@ AIM, CONFIRMED, MANY = 0.6, 0.8, 36
 LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each sample path. A small sample's noise adds to the bound.
 PROBE_ROWS = 2**14
+# With a sample that is this ragged, they get as many draws as that has, up to 256.
+RAGGED_PROBE = 0.7
 # A shallow ridge has no estimate to move, and the emulator need only show that it is level. So an
 # error in its slope counts for this share.
 SHALLOW = 0.2
@@ -140,8 +142,11 @@ class Trials:
         )
 
 
-def probe_size(saem: Saem) -> int:
-    return int(np.clip(2 ** int(np.log2(PROBE_ROWS / saem.density.observations)), 16, 64))
+def probe_size(finish: Finish) -> int:
+    """Draws of each subject. In a small ragged sample, one draw would decide the bound."""
+    affordable = 2 ** int(np.log2(PROBE_ROWS / finish.surface.saem.density.observations))
+    own = finish.surface.psi.shape[1] if finish.raggedness > RAGGED_PROBE else 0
+    return int(max(np.clip(affordable, 16, 64), min(own, 256)))
 
 
 def try_sample_paths(
@@ -152,7 +157,7 @@ def try_sample_paths(
     enough: Callable[[Trials], bool],
 ) -> Trials:
     """`enough` is asked now and then about the trials so far."""
-    probe = ScoreProbe(saem, finish, probe_size(saem))
+    probe = ScoreProbe(saem, finish, probe_size(finish))
     shallow = finish.curvature.shallow
     covariance = finish.curvature.covariance - (1.0 - SHALLOW**2) * shallow.T @ shallow
     all_draws = locate(saem, sites, probe.psi, probe.weight, covariance, probe.carried)

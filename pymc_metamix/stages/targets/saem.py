@@ -10,6 +10,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.estimation.iterations.driver import Position
 from pymc_metamix.estimation.iterations.schedule import Schedule
+from pymc_metamix.estimation.likelihood.effort import CAREFUL, ROUGH, SEARCHING
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.ops.packing import pack
 from pymc_metamix.stages.error.emulation_error import AIM, CONFIRMED, HeldOut
@@ -26,6 +27,10 @@ from pymc_metamix.stages.state import Assessment, Phase, State
 # deviation, in `Density.largest_steps`, is TETHER divided by the last emulation error, and never
 # less than SHORTEST_TETHER.
 SHORTEST_TETHER, TETHER = 2.5, 3.0
+# A design of so many runs is steered by careful samples once a rough one is this ragged.
+RAGGED_FROM, RAGGED = 200, 1.0
+# Even those samples' own noise makes the bound about this many times the final estimate's.
+RAGGED_NOISE = 1.8
 
 
 @dataclass
@@ -42,6 +47,7 @@ class Progress:
     ran_lesser_peaks: bool = False  # one of those had its runs at the subjects' lesser peaks
     # The runs from which a stage searches for the subjects' peaks. Most designs have ended by 60.
     next_search: int = 60
+    is_ragged: bool = False  # rough samples have proved too poor to steer the design
     # For each stage that was judged: its runs, and its error over the tolerance.
     history: tuple[tuple[int, float], ...] = ()
 
@@ -113,7 +119,9 @@ class SaemTarget(Target):
             error = error.with_bias(self.bias(state, error.all_draws))
             self.result = replace(self.result, error=error)
             excess = error.excess(self._tolerance, CONFIRMED if final else AIM)
-            progress.history += ((len(state.rows), error.excess(self._tolerance)),)
+            noise = RAGGED_NOISE if progress.is_ragged and not final else 1.0
+            excess /= noise
+            progress.history += ((len(state.rows), error.excess(self._tolerance) / noise),)
         progress.near, progress.within_aim = bool(error and error.roughly_right), excess <= 1
         progress.worst = error.worst if error and error.roughly_right else np.inf
         # Where the emulator is flat, nothing would draw the subjects back to better runs.
@@ -142,8 +150,15 @@ class SaemTarget(Target):
         # A long design must not spend all its runs on peaks that the final search would leave.
         if search := progress.near and state.size >= progress.next_search:
             progress.next_search = 2 * state.size
-        given = progress.near, lambda: self.held_out(state), self._tolerance
-        return self.estimation.rough(*given, search)
+        effort = SEARCHING if search else ROUGH
+        if progress.is_ragged and progress.near:
+            effort = CAREFUL
+        result = self.estimation.rough(
+            progress.near, lambda: self.held_out(state), self._tolerance, effort
+        )
+        if progress.near and state.size >= RAGGED_FROM:
+            progress.is_ragged |= result.finish.raggedness > RAGGED
+        return result
 
     def _final(self, state: State) -> Result:
         schedule = replace(self._schedule, anneal=self.progress.fresh)
