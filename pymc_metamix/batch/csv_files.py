@@ -21,7 +21,7 @@ TIME_TOLERANCE = 1e-4
 
 def write_requests(folder: str | os.PathLike[str], waiting: Sequence[Queued]) -> None:
     """Numbers are written with all their digits."""
-    runs = pd.DataFrame([dict(each.request.inputs) for each in waiting], dtype=object)
+    runs = pd.DataFrame([dict(each.request.passed) for each in waiting], dtype=object)
     times = [pd.DataFrame({TIME: each.request.times}) for each in waiting]
     events = {each.id: e for each in waiting if (e := each.request.events) is not None}
     ids = pd.Index([each.id for each in waiting], name=ID)

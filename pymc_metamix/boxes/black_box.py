@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -20,7 +20,7 @@ from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.cache.queue import QueuedSimulator
 from pymc_metamix.simulation.execution import check_options
 from pymc_metamix.simulation.runs import SINGLE, Request, Run
-from pymc_metamix.simulation.signature import check_callable, check_signature
+from pymc_metamix.simulation.signature import check_callable, check_signature, seed_name
 from pymc_metamix.simulation.store import RunStore
 
 # Plain PyMC that evaluates a black box this often is sampling, and will go on for hundreds of runs.
@@ -50,10 +50,22 @@ class RunOptions:
         return cls(**(given or {}))
 
     def store(
-        self, simulator: Any, outputs: Sequence[str], reporter: Reporter, may_stop: bool = False
+        self,
+        simulator: Any,
+        outputs: Sequence[str],
+        reporter: Reporter,
+        may_stop: bool = False,
+        stochastic: bool = False,
     ) -> RunStore:
         where = {name: getattr(self, name) for name in ("cores", "executor", "cache", "timeout")}
-        return RunStore(simulator, outputs=outputs, reporter=reporter, may_stop=may_stop, **where)
+        return RunStore(
+            simulator,
+            outputs=outputs,
+            reporter=reporter,
+            may_stop=may_stop,
+            stochastic=stochastic,
+            **where,
+        )
 
 
 def black_box(
@@ -66,6 +78,7 @@ def black_box(
     timeout: float | None = None,
     workers: int = 1,
     extra_times: bool = True,
+    stochastic: str | None = None,
 ) -> Callable[..., Any]:
     """A function `f(t, **inputs)` of tensors that stands for `simulator(t, **inputs)` in a model.
 
@@ -78,6 +91,9 @@ def black_box(
         The names to take from a simulator that returns a dict. `f` then returns a dict too.
     cores, executor, cache, timeout, workers, extra_times
         As in `fit`. They apply to the runs that `sample` and `saem` make.
+    stochastic
+        "mean" for a random simulator: `f` then stands for its mean, and each run gets a new `seed`
+        if it takes one. Plain PyMC gets a single run.
 
     Examples
     --------
@@ -94,15 +110,23 @@ def black_box(
         or not 0 < len(set(names)) == len(names)
     ):
         raise InputError(f"outputs={outputs!r} must be a list of distinct names, or None")
+    if not (stochastic is None or (isinstance(stochastic, str) and stochastic == "mean")):
+        raise InputError(
+            f"stochastic={stochastic!r} must be 'mean' or None. A black box stands for one number "
+            "at each time; subjects that are each one run are fitted by pmm.fit(stochastic='path')"
+        )
     options = RunOptions(cores, executor, cache, timeout, workers, extra_times)
-    return BlackBoxFunction(simulator, names or (SINGLE,), options)
+    return BlackBoxFunction(simulator, names or (SINGLE,), options, stochastic is not None)
 
 
 class BlackBoxFunction:
     """What `black_box` returns."""
 
-    def __init__(self, simulator: Any, outputs: tuple[str, ...], options: RunOptions) -> None:
+    def __init__(
+        self, simulator: Any, outputs: tuple[str, ...], options: RunOptions, stochastic: bool
+    ) -> None:
         self.simulator, self.outputs, self.options = simulator, outputs, options
+        self.stochastic = stochastic
         self.name: str = getattr(simulator, "__name__", type(simulator).__name__)
         self._store: RunStore | None = None
         self._evaluations, self._has_failed = 0, False
@@ -115,7 +139,7 @@ class BlackBoxFunction:
         return vars(self) | {"options": RunOptions(), "_store": None}
 
     def __call__(self, t: Any, /, **inputs: Any) -> TensorVariable | dict[str, TensorVariable]:
-        check_signature(self.simulator, list(inputs))
+        check_signature(self.simulator, list(inputs), stochastic=self.stochastic)
         fixed = {name: value for name, value in inputs.items() if _is_passed_whole(name, value)}
         tensors = {name: _tensor(name, v) for name, v in inputs.items() if name not in fixed}
         node = SimulatorCall(self, tuple(tensors), fixed).make_node(
@@ -139,6 +163,11 @@ class BlackBoxFunction:
                 "log-likelihoods on pmm.emulated_model(idata)."
             )
             warnings.warn(message, SimulatorWarning, stacklevel=2)
+        if self.stochastic:
+            name, rng = seed_name(self.simulator), np.random.default_rng()
+            requests = [
+                replace(r, inputs={**r.inputs, name: int(rng.integers(1, 2**31))}) for r in requests
+            ]
         self._store = self._store or RunStore(self.simulator, outputs=self.outputs)
         runs = [self._store.call(request) for request in requests]
         failed = next((run for run in runs if run.values is None), None)

@@ -62,6 +62,7 @@ class Layout:
     outputs: tuple[str, ...]
     sites: tuple[Site, ...]
     by_times: bool = False  # each grid of times has an emulator
+    stochastic: bool = False  # the emulators have a random simulator's mean
 
     @property
     def varying(self) -> int:
@@ -126,6 +127,7 @@ class Layout:
                     levels={name: values[curves] for name, values in self.data.items()},
                     minor=bool(count < FEW <= (counts < FEW).sum()),
                     label=self.label,
+                    stochastic=self.stochastic,
                 )
             )
         return domains

@@ -109,6 +109,7 @@ class Survey:
             events=events,
             outputs=outputs,
             sites=tuple(map(Site, elements, cells)),
+            stochastic=not calls[0].is_wrapped and calls[0].source.stochastic,
         )
         natural = np.stack([own[: self._count] for own in values.values()], axis=-1, dtype=float)
         x = layout.domains[0].scaled(natural).reshape(natural.shape)

@@ -16,7 +16,8 @@ from pymc_metamix.diagnostics.censoring import censor
 from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.new_subjects import draw_population
-from pymc_metamix.diagnostics.sources.curves import Curves, Simulator
+from pymc_metamix.diagnostics.sources.curves import Simulator
+from pymc_metamix.diagnostics.sources.stochastic_curves import curves_of
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixError, SimulatorWarning
 from pymc_metamix.estimation.iterations.driver import Saem
@@ -72,7 +73,7 @@ def bootstrap(
     cores: int,
 ) -> Bootstrap:
     cohort = Cohort.observed(fitted.study)
-    curves = Curves(fitted, cohort, simulator, refitted=True)
+    curves = curves_of(fitted, cohort, simulator, refitted=True)
     if curves.exact and curves.store and curves.store.queue:
         raise InputError(
             "With simulator=, each replicate is an exact fit of some 100,000 runs, which a "

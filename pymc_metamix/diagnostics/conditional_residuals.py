@@ -32,7 +32,8 @@ def conditional_residuals(curves: Curves, y: Floats) -> Floats:
         white = effects.modes()
         curve, slopes = effects.linearised(white)
     shift = (slopes * white[effects.person]).sum(axis=1)
-    return (y - curve + shift) / np.sqrt((slopes**2).sum(axis=1) + effects.noise.sd(curve) ** 2)
+    variance = (slopes**2).sum(axis=1) + effects.noise.sd(curve) ** 2
+    return (y - curve + shift) / np.sqrt(variance + curves.run_variance(curves.fitted.parameters()))
 
 
 class _Effects:
@@ -60,6 +61,8 @@ class _Effects:
         """(subjects, effects), by Fisher's scoring."""
         picked = np.linspace(0, len(self._drawn) - 1, STARTS).astype(int)
         starts = self._whitened(np.vstack([self._drawn.mean(axis=0)[None], self._drawn[picked]]))
+        if self._curves.fitted.study.stochastic == "path":
+            return starts[0]  # A run's rows are not independent, so the mean stands in.
         white = self._best(starts)
         for _ in range(MOST_STEPS):
             curve, slopes = self.linearised(white)

@@ -17,6 +17,7 @@ class Noise:
 
     def __init__(self, fitted: FittedStudy, output: Integers) -> None:
         self._study, self._values, self._output = fitted.study, fitted.values, output
+        self._fitted = fitted
         own = np.minimum(output, len(self._study.errors))
         kinds = np.array([*self._study.errors.values(), ""])[own]
         self.logarithmic: Flags = kinds == "exponential"
@@ -37,7 +38,7 @@ class Noise:
     def noise_sd(self, curves: Floats) -> Floats:
         sizes = np.zeros(curves.shape)
         for rows, output, _, _ in self._parts():
-            sizes[..., rows] = self._study.noise_sd(self._values)(output, curves[..., rows])
+            sizes[..., rows] = self._fitted.noise_sd(output, curves[..., rows])
         return sizes
 
     def log_density(self, y: Floats, curves: Floats) -> Floats:

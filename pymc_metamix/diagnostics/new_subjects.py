@@ -56,7 +56,7 @@ def draw_population(
         new[:, : len(study.random)] += (white @ factors)[:, owner][wanted]
         new[:, occasional] += rng.standard_normal((len(new), len(occasional))) * gamma
         x[wanted] = new
-        np.copyto(values, curves.draws(x, wanted), where=wanted[:, cohort.subject])
+        np.copyto(values, curves.subjects(x, wanted, rng), where=wanted[:, cohort.subject])
         wanted = curves.lost
         if len(curves.failed) - failures > max(LARGEST_FAILURE_RATE * wanted.size, 5):
             raise SimulatorError(

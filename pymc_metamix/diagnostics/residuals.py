@@ -36,7 +36,8 @@ def residuals(curves: Curves, replicates: int, rng: np.random.Generator) -> pd.D
         observed=recorded(cohort.study, "value"),
         censored=recorded(cohort.study, "censored"),
         **predictions,
-        IWRES=(y - noise.to_normal(individual)) / noise.sd(individual),
+        IWRES=(y - noise.to_normal(individual))
+        / np.sqrt(noise.sd(individual) ** 2 + curves.run_variance(curves.fitted.parameters())),
         NPDE=errors,
         CWRES=conditional_residuals(curves, y),
     )

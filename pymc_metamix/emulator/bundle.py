@@ -22,7 +22,8 @@ from pymc_metamix.ops.sealed import sealed
 class Bundle(Generic[E]):
     """Emulators with the same inputs, their columns numbered on from one to the next.
 
-    After those comes a column for each output of each emulator whose curves can stop early.
+    After those comes a column for each output of each emulator whose curves can stop early,
+    and then the columns of each emulator's covariance of a run, if it has one.
     """
 
     def __init__(self, emulators: Sequence[E]) -> None:
@@ -32,6 +33,8 @@ class Bundle(Generic[E]):
         self.first_ending = sum(sizes)
         stopping = [(g, output) for g, e in enumerate(emulators) for output in e._endings]
         self.endings = {key: self.first_ending + k for k, key in enumerate(stopping)}
+        widths = [0 if e._paths is None else e._paths.offsets[-1] for e in emulators]
+        self.first_path = self.first_ending + len(stopping) + np.cumsum([0, *widths[:-1]])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -58,9 +61,16 @@ class Bundle(Generic[E]):
                 replace(self.emulators[g]._endings[output], columns=np.array([column]))
                 for (g, output), column in self.endings.items()
             ]
+            + [
+                replace(block, columns=block.columns + self.first_path[g])
+                for g, emulator in enumerate(self.emulators)
+                for block in (emulator._paths.blocks if emulator._paths else ())
+            ]
         )
 
     def emulator_of(self, column: int) -> int:
+        if column >= self.first_ending + len(self.endings):
+            return int(np.searchsorted(self.first_path, column, side="right")) - 1
         if column >= self.first_ending:
             return list(self.endings)[column - self.first_ending][0]
         return int(np.searchsorted(self.offsets, column, side="right")) - 1

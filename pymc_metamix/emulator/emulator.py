@@ -32,6 +32,8 @@ from pymc_metamix.kriging.between_times import combine
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.designs import covering_distance
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.stochastic.paths import PathCovariance
+from pymc_metamix.kriging.stochastic.replicates import Replicates
 from pymc_metamix.simulation.runs import SINGLE
 
 
@@ -95,6 +97,7 @@ class Emulator(EmulatorRecord):
         A fit's time warp was learnt from more times than its emulator holds. Where training without
         those is much worse, the kriging stays as it was, with a warning.
         """
+        refuse_stochastic(self, "extend")
         _, points, values, _ = checks.checked_runs(x, y, self.times, self.inputs, self._held)
         if values.keys() != self._values.keys():
             wanted = f"a dict with {list(self.outputs)}" if self.outputs else "one array"
@@ -238,8 +241,16 @@ class Emulator(EmulatorRecord):
 
     def __repr__(self) -> str:
         outputs = f", outputs={self.outputs}" if self.outputs else ""
-        return (
-            f"Emulator(inputs={self.inputs}{outputs}, {len(self.x)} runs, {len(self.times)} times)"
+        runs = self.replicates.sum()
+        return f"Emulator(inputs={self.inputs}{outputs}, {runs} runs, {len(self.times)} times)"
+
+
+def refuse_stochastic(emulator: Emulator, task: str) -> None:
+    if emulator._replicates is not None:
+        raise InputError(
+            f"{task} takes single runs of a deterministic simulator, and this emulator has the "
+            "means of a random one. For more runs, fit again with resume= or cache=, and a smaller "
+            "tolerance"
         )
 
 
@@ -256,6 +267,8 @@ def trained(
     blocks: dict[str, list[Block]] | None = None,
     endings: dict[str, Block] | None = None,
     held: tuple[float, ...] = (),
+    replicates: Replicates | None = None,
+    paths: PathCovariance | None = None,
 ) -> Emulator:
     """An emulator from checked runs, trained on all of them unless `blocks` are given."""
     if blocks is None:
@@ -273,4 +286,6 @@ def trained(
         _recipe=recipe,
         _endings=endings or {},
         _held=held,
+        _replicates=replicates,
+        _paths=paths,
     )

@@ -12,6 +12,8 @@ from pymc_metamix.emulator.timeline import Timeline
 from pymc_metamix.errors import InputError
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.stochastic.paths import PathCovariance
+from pymc_metamix.kriging.stochastic.replicates import Replicates
 from pymc_metamix.kriging.time_warp import time_origin
 from pymc_metamix.simulation.runs import SINGLE
 
@@ -38,6 +40,9 @@ class EmulatorRecord:
     # has them only for the sake of earlier runs or other subjects' doses. A caller may leave
     # them out.
     _held: tuple[float, ...] = ()
+    # For a random simulator: the runs, of which `x` has the points and `_values` the means.
+    _replicates: Replicates | None = None
+    _paths: PathCovariance | None = None  # if each subject is one run
 
     def __post_init__(self) -> None:
         for array in (self.times, self.x, self.stage, self.bounds, self.failed):
@@ -49,6 +54,14 @@ class EmulatorRecord:
     def outputs(self) -> tuple[str, ...]:
         """The outputs' names; empty for a simulator that returns one array."""
         return tuple(name for name in self._values if name != SINGLE)
+
+    @property
+    def replicates(self) -> Integers:
+        """(n,): how many runs each row of `y` is the mean of. Only a random simulator has
+        several."""
+        return (
+            np.ones(len(self.x), dtype=int) if self._replicates is None else self._replicates.counts
+        )
 
     @cached_property
     def _timeline(self) -> Timeline:
@@ -91,6 +104,20 @@ def blocks_of(emulator: EmulatorRecord) -> dict[str, list[Block]]:
 
 def endings_of(emulator: EmulatorRecord) -> dict[str, Block]:
     return emulator._endings
+
+
+def replicates_of(emulator: EmulatorRecord) -> Replicates | None:
+    """None unless the simulator is random."""
+    return emulator._replicates
+
+
+def has_paths(emulator: EmulatorRecord) -> bool:
+    return emulator._paths is not None
+
+
+def paths_of(emulator: EmulatorRecord) -> PathCovariance:
+    assert emulator._paths is not None
+    return emulator._paths
 
 
 def lifetime(times: Floats, end: Floats) -> Floats:

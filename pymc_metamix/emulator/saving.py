@@ -13,13 +13,25 @@ from pymc_metamix.emulator.emulator_record import E, EmulatorRecord
 from pymc_metamix.kriging.block import Block, Hyperparameters
 from pymc_metamix.kriging.kernels import KERNELS
 from pymc_metamix.kriging.recipe import Recipe
+from pymc_metamix.kriging.stochastic.paths import PathCovariance
+from pymc_metamix.kriging.stochastic.replicates import Replicates
 from pymc_metamix.kriging.time_warp import RATES, STENCIL, Grid, TimeWarp
 from pymc_metamix.kriging.trends import TRENDS, trend_size
 
-VERSION = 2
+VERSION = 3
 _ARRAYS = ("times", "x", "stage", "bounds", "failed")
 _HYPER = ("kernel", "degree", "lengths", "nugget", "warp", "axes")
-_BLOCK = ("columns", "runs", "centre", "points", "whitener", "weights", "variance", "missed")
+_BLOCK = (
+    "columns",
+    "runs",
+    "centre",
+    "points",
+    "whitener",
+    "weights",
+    "variance",
+    "missed",
+    "noise",
+)
 _TIME_WARP = ("origin", "knee", "centre", "degree", "stretch", "delay", "anchored")
 _NOT_IN_FORMAT_1 = dict.fromkeys(("axes", "missed", "clock"))
 
@@ -47,12 +59,34 @@ def emulator_content(emulator: EmulatorRecord) -> dict[str, Any]:
             }
             for output, blocks in emulator._blocks.items()
         ],
+        "replicates": (replicates := emulator._replicates)
+        and {
+            "counts": replicates.counts,
+            "values": list(replicates.values.values()),
+            "logarithmic": replicates.logarithmic,
+        },
+        "paths": (paths := emulator._paths)
+        and {
+            "relevance": paths.relevance,
+            "patterns": [own.tolist() for own in paths.patterns],
+            "spreads": list(map(_block_content, paths.spreads)),
+        },
     }
 
 
 def emulator_from(kind: type[E], content: dict[str, Any]) -> E:
     outputs, times = content["outputs"], content["times"]
+    replicates = paths = None
+    if entry := content.get("replicates"):
+        values = dict(zip((o["name"] for o in outputs), entry["values"], strict=True))
+        replicates = Replicates(entry["counts"], values, tuple(entry["logarithmic"]))
+    if replicates and (entry := content["paths"]):
+        spreads = [_block_from(block, times) for block in entry["spreads"]]
+        patterns = tuple(map(np.array, entry["patterns"]))
+        paths = PathCovariance(content["x"], replicates, entry["relevance"], patterns, spreads)
     emulator = kind(
+        _replicates=replicates,
+        _paths=paths,
         inputs=tuple(content["inputs"]),
         **{name: content[name] for name in _ARRAYS},
         _values={o["name"]: o["y"] for o in outputs},
@@ -80,7 +114,7 @@ def _block_content(block: Block) -> dict[str, Any]:
 def _block_from(entry: dict[str, Any], times: Floats) -> Block:
     if not entry.keys() & _NOT_IN_FORMAT_1:
         entry = entry | _NOT_IN_FORMAT_1
-    time_warp = grid = None
+    entry, time_warp, grid = {"noise": None} | entry, None, None
     if (moving := entry["clock"]) is not None:
         time_warp = TimeWarp(**{name: moving[name] for name in _TIME_WARP})
         grid = Grid(time_warp, times[entry["columns"]], moving["readings"], moving["first"])
@@ -96,6 +130,14 @@ def _check_shapes(emulator: EmulatorRecord) -> None:
     )
     _expect(all(_holds(y, runs, size) for y in emulator._values.values()))
     covers = [(blocks, size) for blocks in emulator._blocks.values()]
+    if (replicates := emulator._replicates) is not None:
+        _expect(_holds(replicates.counts, runs) and _indexes(replicates.counts - 1, 2**31))
+        _expect(all(_holds(y, replicates.counts.sum(), size) for y in replicates.values.values()))
+    if (paths := emulator._paths) is not None:
+        covers.append((paths.spreads, width := size * len(emulator._values)))
+        _expect(
+            _holds(paths.relevance, runs) and all(_indexes(own, width) for own in paths.patterns)
+        )
     for blocks, width in covers + [([block], 1) for block in emulator._endings.values()]:
         for block in blocks:
             _check_block(block, runs, width, d)
@@ -112,7 +154,7 @@ def _check_block(block: Block, runs: int, columns: int, d: int) -> None:
     _expect(_indexes(block.runs, runs) and _indexes(block.columns, columns))
     _expect(_holds(block.centre, d) and _holds(block.points, n, d) and _holds(block.whitener, n, n))
     _expect(_holds(block.weights, rows, n + trend_size(hyper.degree, d)))
-    _expect(_holds(block.variance, rows))
+    _expect(_holds(block.variance, rows) and (block.noise is None or _holds(block.noise, n)))
     _expect(grid is None if block.missed is None else _holds(block.missed, n, width))
     if grid is not None:
         time_warp = grid.time_warp

@@ -78,6 +78,7 @@ def build_fit(
         problems=tuple(problem.message for problem in problems),
         use_priors=density.use_priors,
         loglik_shift=shift,
+        loglik_limit=error.loglik_limit(tolerance) if error and error.is_stochastic else None,
     )
     fit = Fit(
         estimates=table,

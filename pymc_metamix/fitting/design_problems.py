@@ -7,18 +7,20 @@ import numpy as np
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, values_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, replicates_of, values_of
 from pymc_metamix.emulator.whole_curves import left_out
 from pymc_metamix.errors import EmulatorWarning, SimulatorWarning
 from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.stochastic_problems import replicate_problems
 from pymc_metamix.kriging.learning.candidates import has_noise
 from pymc_metamix.kriging.recipe import MAX_RUNS
 from pymc_metamix.stages.endings import margin
-from pymc_metamix.stages.error.emulation_error import LOGLIK_LIMIT, EmulationError
+from pymc_metamix.stages.error.emulation_error import EmulationError
 from pymc_metamix.stages.error.forecast import runs_needed
 from pymc_metamix.stages.error.solver_noise import NOISY
 from pymc_metamix.stages.input_draws import InputDraws
 from pymc_metamix.stages.proposing import least_batch
+from pymc_metamix.stages.shortcuts.repeatability import randomness
 from pymc_metamix.stages.state import Phase, State
 from pymc_metamix.stages.training_set import TrainingSet
 
@@ -60,10 +62,10 @@ def emulation_problem(
         size = (
             f"may have moved {label} by {error.worst:.2g} standard errors (tolerance {tolerance:g})"
         )
-    elif error.bounded and error.loglik > LOGLIK_LIMIT * tolerance:
+    elif error.bounded and error.loglik > error.loglik_limit(tolerance):
         size = (
             f"may have moved the log-likelihood by {error.loglik:.2g} (at most "
-            f"{LOGLIK_LIMIT * tolerance:g} is tolerated), though no estimate by much"
+            f"{error.loglik_limit(tolerance):g} is tolerated), though no estimate by much"
         )
     elif error.bounded:
         size = "errs by about as much as the data's noise"
@@ -74,6 +76,14 @@ def staged_advice(state: State, history: Sequence[tuple[int, float]]) -> str:
     """For a design that ended short of its tolerance."""
     spent, d, noisy = len(state.runs), len(state.input_scale), (state.solver_noise or 0.0) >= NOISY
     settings = state.settings
+    if state.is_stochastic and state.spare < state.price and history:
+        needed = int(float(f"{runs_needed(history, mature=True, random=True):.2g}"))
+        return (
+            f"the design has reached max_runs ({spent} runs). A random simulator's error falls "
+            f"with the root of its runs, so about {needed} are needed in all: go on with "
+            f"pmm.fit(..., resume=fit, max_runs={round(HEADROOM * needed)}), or accept a larger "
+            "tolerance="
+        )
     rough, cure = _looks_rough(state.bundle.emulators), LAST_RESORTS
     if rough:
         cure = ROUGH
@@ -84,6 +94,8 @@ def staged_advice(state: State, history: Sequence[tuple[int, float]]) -> str:
             "times the data's noise. Tighten its solver's tolerances (rtol and atol in solve_ivp), "
             "or average its replicates. Only then would meta_model='exact' help"
         )
+    if randomness(state) ** 2 >= NOISY:
+        cure = "The simulator is slightly random; pass stochastic='mean', which allows for that"
     if state.spare >= state.price:
         bounds = "Widen the bounds, and make the simulator work where it fails"
         return f"no place is left where a run would help. {cure if noisy else bounds}"
@@ -111,6 +123,8 @@ def fixed_advice(emulators: Sequence[Emulator], why: str, remedy: str) -> str:
 
 
 def _looks_rough(emulators: Sequence[Emulator]) -> bool:
+    if any(map(replicates_of, emulators)):
+        return False
     blocks = [block for e in emulators for own in blocks_of(e).values() for block in own]
     return max(len(e.x) for e in emulators) >= AMPLE * len(emulators[0].inputs) and (
         any(has_noise(b.hyper.nugget, len(b.runs)) for b in blocks)
@@ -179,7 +193,7 @@ def run_problems(state: State) -> list[Problem]:
 
 
 def shortcut_problems(state: State) -> list[Problem]:
-    problems = []
+    problems = replicate_problems(state)
     if state.by_times:
         message = (
             "The simulator's values depend on the times that it is asked for, so only subjects "

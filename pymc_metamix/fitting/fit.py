@@ -24,7 +24,12 @@ from pymc_metamix.storage.fit_record import study_of, with_call
 from pymc_metamix.study.earlier_runs import earlier_estimates
 from pymc_metamix.study.held import holding, with_priors
 from pymc_metamix.study.parameter import Parameter
-from pymc_metamix.study.specification import read_parameters, sharing_noise, specify
+from pymc_metamix.study.specification import (
+    read_parameters,
+    sharing_noise,
+    specify,
+    with_randomness,
+)
 from pymc_metamix.study.starts import find_starts
 from pymc_metamix.tables.dataset import load_dataset
 
@@ -68,6 +73,7 @@ def fit(
     workers: int = 1,
     priors: Mapping[str, Any] | None = None,
     shared_noise: bool = False,
+    stochastic: str | None = None,
 ) -> Fit:
     """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
 
@@ -134,6 +140,10 @@ def fit(
         is then the mode of the marginal posterior, and its `loglik` the likelihood there.
     shared_noise
         True: all outputs have one `sigma`, as the sensors of one instrument would.
+    stochastic
+        For a random simulator, which then gets a new `seed` for each run if it takes one. "mean":
+        the data follow its mean. "path": each subject is one run of it, measured with noise.
+        Expect thousands of runs.
     """
     random_seed = call_record.recorded_seed(lasting_seed(random_seed, simulator, cache))
     given = dict(locals())
@@ -153,9 +163,11 @@ def fit(
         dosing=time_varying(simulator),
     )
     study = sharing_noise(specify(dataset, checked, covariance, error, meta_model), shared_noise)
-    study = with_priors(holding(study, fixed), priors)
+    study = with_randomness(with_priors(holding(study, fixed), priors), stochastic)
     names = [*checked, *dataset.columns.inputs]
-    check_signature(simulator, names, events=dataset.events is not None)
+    check_signature(
+        simulator, names, events=dataset.events is not None, stochastic=bool(stochastic)
+    )
     if resume is not None and (not isinstance(resume, Fit) or study_of(resume) is None):
         raise InputError("resume= takes a Fit that pmm.fit returned, or that Fit.load read")
     earlier = study_of(resume) if resume else None
@@ -175,7 +187,7 @@ def fit(
         initvals=initvals,
         parallel=cores != 1 or any(option is not None for option in (executor, cache, timeout)),
     )
-    plan.check(meta_model)
+    plan.check(study)
     before = (
         earlier_estimates(earlier.study, study, resume.estimates) if resume and earlier else None
     )
@@ -191,7 +203,8 @@ def fit(
             cache=cache,
             timeout=timeout,
             reporter=reporter,
-            may_stop=meta_model != "exact" and not runs,
+            may_stop=meta_model != "exact" and not runs and not stochastic,
+            stochastic=bool(stochastic),
         ) as store,
     ):
         result, problems = Pipeline(study, starts, plan, store, reporter).run(rng)

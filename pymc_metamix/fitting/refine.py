@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_metamix.arguments import optional_count
 from pymc_metamix.compat import datasets, mended
 from pymc_metamix.emulator.bundle import Bundle, bundle_of
-from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator import Emulator, refuse_stochastic
 from pymc_metamix.emulator.emulator_record import blocks_of, held_of, recipe_of, values_of
 from pymc_metamix.errors import EmulatorWarning, InputError
 from pymc_metamix.estimation.iterations.driver import Saem
@@ -108,6 +108,7 @@ def refine(
             b = _which(bundles := sites.bundles, emulator)
             target = PosteriorTarget(sites, tolerance, b)
         [old] = bundles[b].emulators
+        refuse_stochastic(old, "refine")
         check_signature(simulator, old.inputs)
         domain = _domain(old, bounds)
         where = {"cores": cores, "executor": executor, "cache": cache, "timeout": timeout}

@@ -19,7 +19,7 @@ from pymc_metamix.estimation.iterations.step_method import use_step
 from pymc_metamix.estimation.model.any_model import read_density
 from pymc_metamix.estimation.model.starting_point import starting_point
 from pymc_metamix.estimation.model.structure import read_structure
-from pymc_metamix.fitting.black_boxes.designs import Designs, seed_for
+from pymc_metamix.fitting.black_boxes.designs import NOT_DECLARED, Designs, seed_for
 from pymc_metamix.fitting.black_boxes.estimating import EstimatingTarget, as_bundle
 from pymc_metamix.fitting.building_the_fit import build_fit, warn
 from pymc_metamix.fitting.call_record import arguments_of, recorded_seed, versions
@@ -31,6 +31,7 @@ from pymc_metamix.fitting.design_problems import (
 )
 from pymc_metamix.fitting.options import checked_model, checked_schedule, checked_tolerance
 from pymc_metamix.fitting.problems import Problem, estimation_problems
+from pymc_metamix.fitting.stochastic_problems import not_declared
 from pymc_metamix.progress import Reporter
 from pymc_metamix.results.result import Fit
 from pymc_metamix.seeds import generator
@@ -189,6 +190,8 @@ def _design_problems(
 ) -> list[Problem]:
     assert target.result is not None
     assert target.result.error is not None
+    if random := [each for state in states for each in not_declared(state, NOT_DECLARED)]:
+        return random
     emulators = [each for state in states for each in state.bundle.emulators]
     remedy = "Raise max_runs; with cache= on the black box, no run is made twice"
     advice = partial(fixed_advice, emulators, "the design can make no more runs", remedy)

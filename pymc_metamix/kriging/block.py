@@ -92,6 +92,7 @@ class Block:
     variance: Floats  # (T,)
     grid: Grid | None = None
     missed: Floats | None = None  # (n, T): the errors of `left_out`, if `weights` do not tell them
+    noise: Floats | None = None  # (n,): for a random simulator, one run's variance over `variance`
 
     def scaled(self, x: Floats) -> Floats:
         return (x - self.centre) @ self.hyper.metric
@@ -145,8 +146,14 @@ class Block:
 
     def remaining(self, x: Floats) -> Floats:
         """(m,): C_D(x, x) / variance, the square of the paper's P_D(x)."""
-        white = self.cross(x) @ self.whitener.T
+        white = self.cross(x)[:, : len(self.whitener)] @ self.whitener.T
         return np.maximum(1.0 - np.einsum("ak,ak->a", white, white), 0.0)
+
+    def noise_at(self, x: Floats) -> Floats:
+        """(m,): the `noise` of the nearest point, and 0 for a deterministic simulator."""
+        if self.noise is None:
+            return np.zeros(len(x))
+        return self.noise[cdist(self.scaled(x), self.points).argmin(axis=1)]
 
     def remaining_between(self, a: Floats, b: Floats) -> Floats:
         """(len(a), len(b)): C_D(a, b) / variance."""

@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_metamix.arrays import Floats
 from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.diagnostics.prediction import predict
-from pymc_metamix.diagnostics.sources.curves import Curves
+from pymc_metamix.diagnostics.sources.stochastic_curves import curves_of
 from pymc_metamix.errors import InputError
 from pymc_metamix.plots import panels as look
 from pymc_metamix.results.result import Fit, fitted_for
@@ -38,11 +38,11 @@ def plot_individuals(
     dataset = fitted.study.dataset
     people = _positions(dataset.people, subjects)
     shown = [int(i) for person in people for i in np.flatnonzero(dataset.owner == person)]
-    smooth = simulator is not None or fitted.simulator is not None
+    smooth = simulator is not None or (fitted.simulator is not None and not fitted.study.stochastic)
     times = {i: _grid(fitted, i) if smooth else fitted.space.own_times[i] for i in shown}
     cohort = Cohort.observed(fitted.study).at(times)
     look.pyplot()
-    curves = predict(Curves(fitted, cohort, simulator))
+    curves = predict(curves_of(fitted, cohort, simulator))
 
     outputs = list(dataset.observations.items())
     columns = len(outputs) * max(1, 4 // len(outputs))

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from operator import eq
 from typing import Any
 
@@ -13,7 +14,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.compat import datasets, mixing
 from pymc_metamix.errors import ConvergenceWarning, InputError, MetamixWarning
 from pymc_metamix.estimation.likelihood.estimates import element_labels
-from pymc_metamix.results.likelihood_ratio import checked_pairs, nested_tests, same_data
+from pymc_metamix.results.likelihood_ratio import MORE_EXACT, checked_pairs, nested_tests, same_data
 from pymc_metamix.results.notes import Notes
 from pymc_metamix.results.printed import Printed, formatted
 from pymc_metamix.results.result import Fit
@@ -237,6 +238,15 @@ def _note_differences(named: Mapping[str, Any], fits: Mapping[str, Fit], notes: 
             "BIC cannot be compared.",
             category=MetamixWarning,
         )
+    for (a, one), (b, other) in combinations(fits.items(), 2):
+        ours, theirs = details_of(one), details_of(other)
+        is_close = abs(one.aic - other.aic) < 2.0 * (ours.loglik_shift + theirs.loglik_shift)
+        if (ours.loglik_limit or theirs.loglik_limit) and is_close:
+            notes.add(
+                "The simulator's Monte Carlo error may reverse the order of the AIC for ",
+                (a, b),
+                f". {MORE_EXACT}",
+            )
     studies = {name: own.study for name, fit in fits.items() if (own := study_of(fit))}
     for parameter in dict.fromkeys(n for study in studies.values() for n in study.parameters):
         scales = {

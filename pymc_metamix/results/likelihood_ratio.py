@@ -22,6 +22,9 @@ from pymc_metamix.study.error_models import INSIDE, NESTED_IN
 from pymc_metamix.study.parameter import Parameter
 from pymc_metamix.study.specification import Study
 
+USUAL_LEVEL = 0.05
+MORE_EXACT = "Go on from both fits with resume= and a smaller tolerance."
+
 
 def same_data(one: Any, other: Any) -> bool:
     if isinstance(one, Fit) and isinstance(other, Fit):
@@ -177,6 +180,8 @@ def _objection(null: Study, alternative: Study) -> str | None:
     """What the first has that the second lacks, when both have one simulator."""
     if _given(null) != _given(alternative):
         return "their times, inputs or events differ"
+    if null.stochastic != alternative.stochastic:
+        return "they take the simulator's randomness in different ways"
     if alternative.shared_noise and not null.shared_noise:
         return "only in the first does each output have its own noise"
     for name, ours in null.parameters.items():
@@ -266,6 +271,13 @@ def _test(null: Fit, alternative: Fit, pair: tuple[str, str], notes: Notes) -> l
             " has no p-value: the larger model fits worse, so it has missed its "
             "maximum or does not contain the smaller one. Fit it from the smaller one's estimates.",
             ConvergenceWarning,
+        )
+    if (ours.loglik_limit or theirs.loglik_limit) and p_values[1] < USUAL_LEVEL < p_values[2]:
+        notes.add(
+            "The simulator's Monte Carlo error leaves the test of ",
+            pair,
+            f" undecided at the level {USUAL_LEVEL}. {MORE_EXACT}",
+            MetamixWarning,
         )
     if boundary > 1:
         notes.add("The p-value of ", pair, " is an upper bound, with several variances at zero.")

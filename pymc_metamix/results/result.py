@@ -18,6 +18,7 @@ from pymc_metamix.diagnostics.residuals import FEWEST_REPLICATES, residuals
 from pymc_metamix.diagnostics.sensitivity import one_subject, sobol_indices
 from pymc_metamix.diagnostics.simulated_study import simulate
 from pymc_metamix.diagnostics.sources.curves import Curves
+from pymc_metamix.diagnostics.sources.stochastic_curves import curves_of
 from pymc_metamix.diagnostics.uncertainty import draw_values, typical_interval
 from pymc_metamix.errors import InputError
 from pymc_metamix.results import text
@@ -176,7 +177,7 @@ class Fit(FitRecord):
         fitted, rng = fitted_for(self, "simulate"), generator(random_seed)
         count, most = optional_count("replicates", replicates), optional_count("max_runs", max_runs)
         cohort = read_cohort(fitted, times, subjects, events, outputs, multiply)
-        curves = Curves(fitted, cohort, simulator, stands_in=bool(most), max_runs=most)
+        curves = curves_of(fitted, cohort, simulator, stands_in=bool(most), max_runs=most)
         populations = draw_values(fitted, self.covariance, count or 1, rng) if uncertainty else ()
         return simulate(curves, count, populations, rng)
 
@@ -213,7 +214,7 @@ class Fit(FitRecord):
             one_subject(fitted, subject, times, outputs),
             optional_count("max_runs", max_runs),
         )
-        curves = Curves(fitted, cohort, simulator, stands_in=True, max_runs=most)
+        curves = curves_of(fitted, cohort, simulator, stands_in=True, max_runs=most)
         before = curves.calls
         with noting(notes):
             indices = sobol_indices(curves, generator(lasting_seed(random_seed, simulator, None)))
@@ -388,7 +389,7 @@ def fitted_for(fit: Fit, task: str) -> FittedStudy:
 def curves_for(fit: Fit, task: str, simulator: Any, *rows: Any) -> Curves:
     """`rows` are the arguments of `read_cohort`."""
     fitted = fitted_for(fit, task)
-    return Curves(fitted, read_cohort(fitted, *rows), simulator)
+    return curves_of(fitted, read_cohort(fitted, *rows), simulator)
 
 
 def _going_on(module: str) -> Any:

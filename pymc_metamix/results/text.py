@@ -59,10 +59,12 @@ def header(fit: FitRecord) -> list[str]:
             distinct(fit.emulator.values()) if isinstance(fit.emulator, dict) else [fit.emulator]
         )
         held, failed = (sum(len(getattr(e, name)) for e in emulators) for name in ("x", "failed"))
+        points = f" at {held} points" * (details.loglik_limit is not None)
+        held = sum(int(e.replicates.sum()) for e in emulators)
         stages = 1 + max(int(e.stage.max()) for e in emulators)
         lines.append(
             f"{_count(fit.runs, 'run')} of the simulator; {_count(len(emulators), 'emulator')} "
-            f"on {held} runs in {_count(stages, 'stage')}"
+            f"on {held} runs{points} in {_count(stages, 'stage')}"
             + (f", {failed} failed" if failed else "")
         )
         lines.append(
@@ -71,6 +73,17 @@ def header(fit: FitRecord) -> list[str]:
             if np.isfinite(details.loglik_shift)
             else "emulation error: no bound can be given"
         )
+        if details.loglik_limit is not None:
+            what = (
+                "each subject is one run"
+                if study and study.study.stochastic == "path"
+                else "the data follow its mean"
+            )
+            lines.append(f"the simulator is random, and {what}")
+            lines.append(
+                "the emulation error includes its Monte Carlo error, which may be up to "
+                f"{details.loglik_limit:g} in the log-likelihood"
+            )
     elif fit.runs:
         lines.append(f"{_count(fit.runs, 'run')} of the simulator")
     posterior = datasets(fit.idata)["posterior"]

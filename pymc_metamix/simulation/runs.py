@@ -15,6 +15,12 @@ from pymc_metamix.simulation.events import contents, digest, own_copy, plain
 SINGLE = ""
 """The output name of a simulator that returns one array rather than a dict."""
 
+SEED = "seed"
+"""The input by which a random simulator gets its seed."""
+
+UNSEEN = "(replicate)"
+"""An input that is never passed to the simulator. It tells runs apart that are otherwise equal."""
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -49,11 +55,23 @@ class Request:
     def arguments(self) -> Mapping[str, Any]:
         """The keyword arguments of the call, with events that the simulator is free to change."""
         if self.events is None:
+            return self.passed
+        return {**self.passed, "events": own_copy(self.events)}
+
+    @property
+    def passed(self) -> Mapping[str, Any]:
+        """The inputs that the simulator gets."""
+        if UNSEEN not in self.inputs:
             return self.inputs
-        return {**self.inputs, "events": own_copy(self.events)}
+        return {name: value for name, value in self.inputs.items() if name != UNSEEN}
 
     def __str__(self) -> str:
-        return ", ".join(f"{name}={plain(value)!r}" for name, value in self.inputs.items())
+        return ", ".join(f"{name}={plain(value)!r}" for name, value in self.passed.items())
+
+
+def seed_of(request: Request) -> Any:
+    """Of a random simulator's run; None for any other."""
+    return request.inputs.get(SEED, request.inputs.get(UNSEEN))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 from pymc_metamix.errors import InputError
+from pymc_metamix.simulation.runs import SEED, UNSEEN
 
 _Parameter = inspect.Parameter
 _POSITIONAL = (_Parameter.POSITIONAL_ONLY, _Parameter.POSITIONAL_OR_KEYWORD)
@@ -23,9 +24,17 @@ def check_callable(simulator: Any) -> None:
         )
 
 
-def check_signature(simulator: Any, names: Sequence[str], *, events: bool = False) -> None:
+def check_signature(
+    simulator: Any, names: Sequence[str], *, events: bool = False, stochastic: bool = False
+) -> None:
     """Raise an InputError unless `simulator(t, **{name: ...})` is a valid call."""
     check_callable(simulator)
+    if stochastic and SEED in names:
+        raise InputError(
+            "With stochastic=, each run gets a seed of its own, so no input may be named 'seed'; "
+            "rename it, or leave it out"
+        )
+    names = [*names, SEED] if stochastic and seed_name(simulator) == SEED else names
     given = [*names, "events"] if events else list(names)
     for name, count in Counter(given).items():
         if not isinstance(name, str):
@@ -71,10 +80,22 @@ def check_signature(simulator: Any, names: Sequence[str], *, events: bool = Fals
     missing = [parameter.name for parameter in required if parameter.name not in given]
     if missing:
         source = "pass events=" if missing == ["events"] else "list it as a parameter or an input"
+        if missing == [SEED]:
+            source = "if the simulator is random, pass stochastic= and each run will get one"
         raise InputError(
             f"The simulator {shown} needs {', '.join(map(repr, missing))}, which nothing "
             f"supplies; {source}, or give it a default."
         )
+
+
+def seed_name(simulator: Any) -> str:
+    """The input that a random simulator's seed goes under, which it may not take."""
+    signature = _signature(simulator)
+    takes_it = signature is not None and any(
+        each.kind is _Parameter.VAR_KEYWORD or (each.name == SEED and each.kind in _NAMED)
+        for each in signature.parameters.values()
+    )
+    return SEED if takes_it else UNSEEN
 
 
 def numeric_defaults(simulator: Any) -> dict[str, float]:

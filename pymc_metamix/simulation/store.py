@@ -35,7 +35,8 @@ class RunStore:
     it puts requests in that simulator's `queue`, and raises `RunsNeeded` until they are answered.
 
     `outputs` must be present and finite in a good run; at None they are those of the first good
-    run. With `may_stop`, a good run's curves may end early, in NaN.
+    run. With `may_stop`, a good run's curves may end early, in NaN. A `stochastic` simulator is
+    expected to repeat only the runs whose seed it was given.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class RunStore:
         timeout: float | None = None,
         reporter: Reporter | None = None,
         may_stop: bool = False,
+        stochastic: bool = False,
     ) -> None:
         check_callable(simulator)
         self.simulator, self._may_stop = simulator, may_stop
@@ -67,7 +69,9 @@ class RunStore:
         self._execution = Execution(simulator, cores, executor, timeout)
         if cache is not None:
             opened = Cache(cache, fingerprint(simulator))
-            self._reuse = Reuse(opened, self._repeat, self._outputs, self._execution.timeout)
+            self._reuse = Reuse(
+                opened, self._repeat, self._outputs, self._execution.timeout, stochastic
+            )
 
     def __enter__(self) -> Self:
         return self

@@ -29,6 +29,9 @@ TILTED = (1.0, -2.0)
 ENOUGH, ENOUGH_SHARE = 1e-3, 0.2
 # Curves that span hundreds of orders of magnitude would overflow, and are as unsure as can be.
 LARGEST_COST = 1e60
+# A random simulator's runs may go to a point that has some already. The kriging's cost grows with
+# the points, so a new one counts for this share of its gain, and for none once there are so many.
+NEW_POINT, MOST_POINTS = 0.95, 300
 
 
 class _Choice:
@@ -42,7 +45,9 @@ class _Choice:
         input_scale: Floats,
         noise_sd: NoiseSd | None,
         due: Floats,
+        packet: int,
     ) -> None:
+        """`packet` is how many replicates a pick stands for, if the simulator is random."""
         stride = -(-2 * len(draws.points) // CANDIDATES)
         points = draws.points[::stride]
         beyond = np.vstack([frontier(runs, draws, input_scale), due])
@@ -65,6 +70,15 @@ class _Choice:
         self.points = list(compress(natural, usable))
         self._due = np.flatnonzero(first[usable] < len(beyond))
         self.picked: list[int] = []
+        self._may_repeat = runs.domain.stochastic
+        self._worth = np.ones(len(self.points))
+        # Only new points test an emulator, so the first stage has nothing else.
+        if self._may_repeat and runs.held_out is not None:
+            self._worth = np.append(
+                self._worth * NEW_POINT * (len(runs.x) < MOST_POINTS), np.ones(len(runs.x))
+            )
+            self.candidates = np.vstack([self.candidates, runs.x])
+            self.points += [row.point for row in runs.rows]
         self._parts, self.subjects, self.cost = [], len(draws.members), 0.0
         self._reaches: list[Reach] = []
         probes = draws.probes
@@ -79,33 +93,36 @@ class _Choice:
             costs = costs[probes.point]
             among = block.remaining_between(self.candidates, self.candidates)
             among.flat[:: len(among) + 1] = np.maximum(among.diagonal(), 0.0) + block.hyper.nugget
-            self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget))
+            noise = block.noise_at(self.candidates) / packet
+            self._parts.append((np.sqrt(costs)[:, None] * across, among, block.hyper.nugget, noise))
         self._rank()
 
     def _rank(self) -> None:
         gains = sum(
-            np.einsum("gc,gc->c", across, across) / np.maximum(among.diagonal(), least)
-            for across, among, least in self._parts
+            np.einsum("gc,gc->c", across, across) / (np.maximum(among.diagonal(), least) + noise)
+            for across, among, least, noise in self._parts
         )
         self._gains = np.append(gains, -0.5)
-        gains = np.append(gains + sum(reach.gains() for reach in self._reaches), -0.5)
-        gains[self._due] = np.inf
-        gains[self.picked] = -1.0
+        gains = np.append(gains * self._worth + sum(reach.gains() for reach in self._reaches), -0.5)
+        gains[np.setdiff1d(self._due, self.picked).astype(int)] = np.inf
+        gains[[] if self._may_repeat else self.picked] = -1.0
         self.best, self.gain = int(gains.argmax()), float(gains.max())
 
     def pick(self) -> None:
         self.picked.append(self.best)
+        self._worth[self.best] = 1.0
         self.cost -= self._gains[self.best]
         for reach in self._reaches:
             reach.pick(self.best)
-        for across, among, least in self._parts:
+        for across, among, least, noise in self._parts:
             variance = np.maximum(among.diagonal(), least)
             # At the nugget's level the matrix is rounding, and no longer positive definite.
             if variance[self.best] > 1.5 * least:
                 most = np.sqrt(variance * variance[self.best])
                 row = np.clip(among[self.best], -most, most)
-                across -= np.outer(across[:, self.best], row / variance[self.best])
-                among -= np.outer(row, row / variance[self.best])
+                share = row / (variance[self.best] + noise[self.best])
+                across -= np.outer(across[:, self.best], share)
+                among -= np.outer(row, share)
         self._rank()
 
 
@@ -187,7 +204,13 @@ def choose_runs(
     region, sets = state.trusted, state.sets
     choices = {
         g: _Choice(
-            runs, draws, region, state.input_scale, state.noise_sd, due[g] if due else runs.x[:0]
+            runs,
+            draws,
+            region,
+            state.input_scale,
+            state.noise_sd,
+            due[g] if due else runs.x[:0],
+            state.price,
         )
         for g, (runs, draws) in enumerate(zip(sets, state.draws, strict=True))
         if draws is not None and count > 0

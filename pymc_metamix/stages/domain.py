@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.scales import from_scale, scaled_name, to_scale
 from pymc_metamix.simulation.events import digest, plain
@@ -50,6 +50,10 @@ class Domain:
     ceilings: Mapping[str, float] = field(default_factory=dict)  # beyond which a curve has blown up
     minor: bool = False  # it is one of many that each serve few subjects
     label: str = ""  # for messages, such as "subject 7"
+    stochastic: bool = False  # the simulator is random, and the emulator has its mean
+    logarithmic: tuple[str, ...] = ()  # the outputs for which that is the geometric mean
+    # If it has the covariance of a run too: for which sets of columns, as in `PathCovariance`.
+    patterns: tuple[Integers, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:

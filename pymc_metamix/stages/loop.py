@@ -118,6 +118,10 @@ def next_phase(state: State, target: Target) -> State:
         return state
     if state.phase is Phase.VALIDATING and state.is_mid_stage:
         return state
+    if state.is_hopeless:
+        return replace(
+            state, phase=Phase.SPENT if state.phase is Phase.VALIDATING else Phase.VALIDATING
+        )
     good = assessment.excess <= 1 and not assessment.is_scouting
     good = good and not (state.settings.staged and _has_blind_spot(state))
     if state.phase is Phase.VALIDATING:

@@ -76,7 +76,7 @@ def _validation_batch(state: State) -> State:
     # A kernel other than the Gaussian wins where there are kinks, and one may lie between the runs.
     kernels = {block.hyper.kernel for block in state.bundle.bank.blocks}
     is_rough = state.size >= settings.validated_from or kernels != {"gaussian"}
-    needed = is_rough and assessment.excess > settings.safe_excess
+    needed = is_rough and not state.is_stochastic and assessment.excess > settings.safe_excess
     if needed and state.can_grow and not (state.validated or state.local):
         due = own_draws(state.sets, state.draws, count, state.noise_sd)
     state = replace(state, validated=True)
@@ -113,6 +113,8 @@ def _batch_size(state: State) -> int:
     settings, excess = state.settings, state.assessment.excess
     if settings.batch is not None:
         return max(settings.batch // state.price, 1)
+    if state.is_stochastic:
+        return _packets(state, excess)
     # An emulator on many earlier runs probably needs no more than its first test.
     count = sum(row.is_inherited for row in state.rows)
     untested = all(each.held_out is None for each in state.sets)
@@ -140,6 +142,15 @@ def _batch_size(state: State) -> int:
     return max(least, round(growth * size) - settings.workers // state.price // 2)
 
 
+def _packets(state: State, excess: float) -> int:
+    """How many packets of replicates a random simulator gets."""
+    settings, growth = state.settings, state.settings.stochastic_travel
+    if np.isfinite(excess):
+        needed = settings.stochastic_margin * min(excess, state.excess_before) ** 2
+        growth = float(np.clip(needed - 1.0, settings.least_growth, 1.0))
+    return max(least_batch(state), round(growth * len(state.rows) / state.price))
+
+
 def _should_estimate_noise(state: State, count: int) -> bool:
     assert state.assessment is not None
     settings, due = state.settings, np.inf
@@ -147,4 +158,5 @@ def _should_estimate_noise(state: State, count: int) -> bool:
         due = settings.noise_suspected_at * len(state.input_scale)
     due = min(due, settings.noise_estimated_at * state.default_budget)
     affordable = state.spare > NOISE_RUNS * state.price and state.noise_sd is not None
-    return state.solver_noise is None and affordable and len(state.rows) + count >= due
+    is_open = state.solver_noise is None and not state.is_stochastic
+    return is_open and affordable and len(state.rows) + count >= due

@@ -1,7 +1,8 @@
 """The policy of a staged design: the user's options, and the constants that were tuned."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ class Settings:
     # each input if the emulator's error could be noise. Before that, so could what is not learnt.
     noise_estimated_at: float = 0.9
     noise_suspected_at: int = 30
+
+    # A random simulator's error falls with the root of its runs, so a stage's size can be forecast,
+    # with this margin. It adds at most as many again, and this share while the target is moving.
+    stochastic_margin: float = 1.05
+    stochastic_travel: float = 0.3
+
+    def for_random_simulator(self) -> Self:
+        """Its runs are worth far less, so it may have far more."""
+        return replace(self, budget_per_input=10_000, least_budget=20_000)
 
     @property
     def at_once(self) -> float:

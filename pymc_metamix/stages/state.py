@@ -132,6 +132,11 @@ class Shortcut:
         return 0
 
     @property
+    def ends_the_design(self) -> bool:
+        """Whether it is refuted, and the design cannot go on without it."""
+        return False
+
+    @property
     def trial_runs(self) -> int:
         """The runs that its first checks add to the initial design."""
         return 0
@@ -180,6 +185,14 @@ class State:
     @property
     def finished(self) -> bool:
         return self.phase in (Phase.DONE, Phase.SPENT)
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.sets[0].domain.stochastic
+
+    @property
+    def is_hopeless(self) -> bool:
+        return any(shortcut.ends_the_design for shortcut in self.shortcuts)
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -240,6 +253,8 @@ class State:
     def plan(self, wanted: Sequence[Order]) -> Plan:
         """The real runs for some `wanted` ones, and the checks that are due."""
         settled, deferred = list[Order](), list[Order]()
+        if self.is_hopeless:
+            return Plan([], [])
         for shortcut in self.shortcuts:
             orders, more = shortcut.plan(list(wanted), self)
             # The next shortcut may change an ordinary run, but not a check or a single dose.
@@ -292,7 +307,8 @@ class State:
     def capacity(self) -> int:
         """The runs that the fullest emulator can still take."""
         columns = max(len(each.domain.times) * len(each.domain.outputs) for each in self.sets)
-        return min(MAX_RUNS, MAX_VALUES // columns) - max(len(each.x) for each in self.sets)
+        most = MAX_VALUES // columns if self.is_stochastic else min(MAX_RUNS, MAX_VALUES // columns)
+        return most - max(each.runs for each in self.sets)
 
     @property
     def spare(self) -> int:
@@ -303,7 +319,7 @@ class State:
     @property
     def can_grow(self) -> bool:
         growing = self.settings.staged and not self.exhausted and not self.misled_by
-        return growing and self.spare >= self.price
+        return growing and not self.is_hopeless and self.spare >= self.price
 
     def region(self, margin: float, growing: bool = True) -> Floats:
         x = np.vstack([each.x for each in self.sets])

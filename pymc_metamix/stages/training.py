@@ -28,6 +28,9 @@ from pymc_metamix.kriging.learning.training_set import (
     distinct_runs,
     traced,
 )
+from pymc_metamix.kriging.stochastic.mean import mean_blocks
+from pymc_metamix.kriging.stochastic.paths import PathCovariance
+from pymc_metamix.kriging.stochastic.replicates import Replicates
 from pymc_metamix.kriging.transforms import LARGEST_WARP
 from pymc_metamix.stages.endings import train_ending
 from pymc_metamix.stages.input_draws import InputDraws, NoiseSd
@@ -55,6 +58,9 @@ ALONE = 10
 # With many inputs, waiting that long wastes runs. So it chooses its own once it has ALONE_BY runs,
 # provided that those are FEWEST_ALONE for each coefficient.
 ALONE_BY, FEWEST_ALONE = 54, 4
+# From so many runs on, an emulator's own variance is believed enough to refuse a time warp that
+# makes it so many times larger at the subjects.
+STRANDED_FROM, STRANDED = 200, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +83,8 @@ def train_all(
     settings: Settings,
 ) -> tuple[tuple[TrainingSet, ...], SharedKernel]:
     """The sets with emulators on all their rows, and the kernel that the minor ones share."""
+    if sets[0].domain.stochastic:
+        return tuple(map(_on_replicates, sets, all_draws)), kernel
     trainers = [
         _Trainer(each, draws if each.emulator else None, noise_sd, settings)
         for each, draws in zip(sets, all_draws, strict=True)
@@ -96,6 +104,35 @@ def train_all(
         trainer.train(kernel.hyper, search) if g in sharing else trainer.train(None, False)
         for g, trainer in enumerate(trainers)
     ), kernel
+
+
+def _on_replicates(each: TrainingSet, draws: InputDraws | None) -> TrainingSet:
+    """For a random simulator. Distant points have few replicates, and so do no harm."""
+    domain, old = each.domain, each.emulator
+    if old is not None and (old.replicates.sum(), len(old.failed)) == (each.runs, len(each.failed)):
+        return each
+    values = {
+        o: np.vstack([(row.replicates or {})[o] for row in each.rows]) for o in domain.outputs
+    }
+    replicates = Replicates(np.array([row.runs for row in each.rows]), values, domain.logarithmic)
+    paths = None
+    if domain.patterns:
+        relevance = draws.relevance(each.x) if draws else np.ones(len(each.x))
+        paths = PathCovariance.trained(each.x, replicates, relevance, domain.patterns)
+    emulator = trained(
+        domain.inputs,
+        domain.times,
+        each.x,
+        each.values,
+        domain.recipe,
+        stage=each.stage,
+        failed=each.failed,
+        blocks={o: mean_blocks(each.x, replicates, o, domain.recipe) for o in domain.outputs},
+        held=domain.held,
+        replicates=replicates,
+        paths=paths,
+    )
+    return replace(each, emulator=emulator)
 
 
 def has_outrun(each: TrainingSet, draws: InputDraws) -> bool:
@@ -203,7 +240,23 @@ class _Trainer:
         if self._draws is None:
             # A staged design's first emulator only serves to find the subjects.
             return train(runs, self._recipe, plain=self._staged)
-        return self._updated(runs, blocks_of(self._set.trained)[output])
+        before = blocks_of(self._set.trained)[output]
+        return self._unless_it_strands(output, runs, before, self._updated(runs, before))
+
+    def _unless_it_strands(
+        self, output: str, runs: Runs, before: list[Block], new: list[Block]
+    ) -> list[Block]:
+        """A new time warp can suit the runs a little better, and yet carry some subjects to warped
+        times that hardly a run has. No later run would mend that, so the old one stays."""
+        warps = [{block.hyper.time_warp for block in blocks} for blocks in (before, new)]
+        is_long = len(runs.x) >= STRANDED_FROM and self._draws and self._noise_sd
+        if not is_long or None in warps[0] | warps[1] or warps[0] == warps[1]:
+            return new
+        assert self._draws is not None
+        assert self._noise_sd is not None
+        kept = retrain(runs, self._recipe, before, False)
+        then, now = (self._draws.expected_error(output, b, self._noise_sd) for b in (kept, new))
+        return kept if now > STRANDED * then else new
 
     def _runs(self, output: str) -> Runs:
         def importance(y: Floats, weight: Floats) -> Floats:

@@ -33,6 +33,12 @@ class Row(NamedTuple):
     run: Run
     stage: int
     origin: Origin
+    # If its run is the mean of a random simulator's: their curves (runs, T), by output.
+    replicates: Curves | None = None
+
+    @property
+    def runs(self) -> int:
+        return 1 if self.replicates is None else len(next(iter(self.replicates.values())))
 
     @property
     def failed(self) -> bool:
@@ -94,6 +100,14 @@ class TrainingSet:
         return np.array([row.run.request.times[-1] for row in self.rows])
 
     @property
+    def runs(self) -> int:
+        """The good ones. There are more than rows if the simulator is random."""
+        return sum(row.runs for row in self.rows)
+
+    def runs_at(self, point: Point) -> int:
+        return self.rows[self.position[point]].runs if point in self.position else 0
+
+    @property
     def trained(self) -> Emulator:
         assert self.emulator is not None
         return self.emulator
@@ -110,8 +124,9 @@ class TrainingSet:
     @property
     def tests(self) -> Curves | None:
         """The held-out errors, if they tell more than leaving runs out. They do not when the kernel
-        comes from other emulators' runs, and the variance behind them from only two or three."""
-        return None if self.shares_kernel else self.held_out
+        comes from other emulators' runs, and the variance behind them from only two or three. Nor
+        do they for a random simulator, whose noise no hyperparameter can have fitted away."""
+        return None if self.shares_kernel or self.domain.stochastic else self.held_out
 
     def knows(self, point: Point) -> bool:
         return point in self.position or point in self.failed_points
@@ -126,7 +141,10 @@ class TrainingSet:
                 # What a shortcut computes does not make up for a real run that failed.
                 if row.point not in failed or row.origin not in ("scaled", "summed"):
                     new.setdefault(row.point, row)
-            elif len(row.run.request.times) > len(self.rows[k].run.request.times):
+            elif (
+                len(row.run.request.times) > len(self.rows[k].run.request.times)
+                or row.runs > self.rows[k].runs
+            ):
                 denser.append((k, row))
         still = tuple(at for at in failed if at not in new and at not in self.position)
         result = self if still == self.failed_points else replace(self, failed_points=still)
@@ -168,7 +186,7 @@ class TrainingSet:
         values = {output: np.array([each[output] for each in seen]) for output in domain.outputs}
         held_out = self.held_out
         if self.emulator is not None:
-            errors = errors_at(self.emulator, x, values)
+            errors = errors_at(self.emulator, x, values, np.array([row.runs for row in rows]))
             keep = max(FEWEST_TESTS, len(self.rows) + len(rows) - len(self.emulator.x))
             old = held_out or {output: curves[:0] for output, curves in errors.items()}
             held_out = {o: np.vstack([old[o], errors[o]])[-keep:] for o in errors}
@@ -182,14 +200,17 @@ class TrainingSet:
         )
 
     def _with_denser(self, denser: Sequence[tuple[int, Row]]) -> Self:
-        """Runs that agree with the rows at these positions, and show more of their curves."""
+        """Runs that show more than the rows at these positions: more times, or more replicates."""
         if not denser:
             return self
         rows, dense = list(self.rows), self.dense.copy()
+        values = {output: y.copy() for output, y in self.values.items()}
         for k, row in denser:
             rows[k] = self._cut(row)._replace(stage=rows[k].stage)
             dense[k] = is_dense(row.run, self.domain.times)
-        return replace(self, rows=tuple(rows), dense=dense)
+            for output, y in row.run.at(self.domain.times).items() if row.replicates else ():
+                values[output][k] = y
+        return replace(self, rows=tuple(rows), dense=dense, values=values)
 
     def _cut(self, row: Row) -> Row:
         """A curve that blows up stops there, though not before its first time that counts."""

@@ -12,6 +12,7 @@ from pymc_metamix.archive import read_archive, write_archive
 from pymc_metamix.compat import datasets, inference_data
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.saving import emulator_content, emulator_from
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage import idata_content as idata
 from pymc_metamix.storage import labels
 from pymc_metamix.storage.fit_record import Details, F, FitRecord, model_of
@@ -22,7 +23,7 @@ from pymc_metamix.study.fitted_study import FittedStudy, local_subjects
 from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 
-VERSION = 4
+VERSION = 5
 
 
 def save_fit(fit: FitRecord, path: str | PathLike[str]) -> None:
@@ -51,6 +52,7 @@ def _fit_content(fit: FitRecord) -> dict[str, Any]:
         "loglik": fit.loglik,
         "loglik_error": details.loglik_error,
         "loglik_shift": details.loglik_shift,
+        "loglik_limit": details.loglik_limit,
         "converged": fit.converged,
         "runs": fit.runs,
         "subjects": details.subjects,
@@ -104,6 +106,7 @@ def _fit_from(kind: type[F], content: dict[str, Any]) -> F:
             problems=tuple(content["problems"]),
             use_priors=content["use_priors"],
             loglik_shift=content["loglik_shift"],
+            loglik_limit=content.get("loglik_limit"),
             call=tuple(map(tuple, content.get("call", ()))),
             versions=tuple(map(tuple, content.get("versions", ()))),
         ),
@@ -123,6 +126,7 @@ def _fitted_content(fitted: FittedStudy, groups: idata.Groups) -> dict[str, Any]
         "emulator_of": fitted.space.setting_of if fitted.emulators else None,
         "local": list(fitted.space.local),
         "by_times": fitted.by_times,
+        "tolerance": fitted.tolerance,
         "histories": fitted.histories and vars(fitted.histories),
         "checked_up_to": fitted.checked_up_to and list(fitted.checked_up_to.items()),
         "held_inputs": [each._asdict() for each in fitted.held_inputs],
@@ -163,6 +167,7 @@ def _fitted_from(
         runs=runs,
         stages=stages,
         simulator=None,
+        tolerance=content.get("tolerance", TOLERANCE),
         simulator_digest=content.get("simulator_digest"),
     )
 

@@ -29,6 +29,7 @@ class Details:
     problems: tuple[str, ...]  # the warnings that were given
     use_priors: bool = False
     loglik_shift: float = 0.0  # a 95% bound on how far the emulator moved the log-likelihood
+    loglik_limit: float | None = None  # of that bound, if the simulator is random
     # Names and texts, for a report: the arguments that made the fit, and the versions that it ran
     # on.
     call: tuple[tuple[str, str], ...] = ()

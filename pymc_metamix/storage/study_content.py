@@ -35,6 +35,7 @@ def study_content(study: Study, groups: Groups) -> dict[str, Any]:
         "meta_model": study.meta_model,
         "held": study.held,
         "shared_noise": study.shared_noise,
+        "stochastic": study.stochastic,
         "priors": [[label, prior.family, prior.arguments] for label, prior in study.priors],
     }
 
@@ -60,6 +61,7 @@ def study_from(content: dict[str, Any], groups: Groups) -> Study:
         meta_model=content["meta_model"],
         held=tuple((label, value) for label, value in content.get("held", ())),
         shared_noise=content.get("shared_noise") is True,
+        stochastic=content.get("stochastic"),
         priors=tuple(
             (label, Prior.of(family, arguments))
             for label, family, arguments in content.get("priors", ())

@@ -13,7 +13,7 @@ from pymc_metamix.arrays import Floats
 from pymc_metamix.kriging.recipe import MAX_INPUTS, MAX_RUNS
 from pymc_metamix.scales import to_scale
 from pymc_metamix.simulation.events import plain
-from pymc_metamix.simulation.runs import Run
+from pymc_metamix.simulation.runs import SEED, UNSEEN, Run
 from pymc_metamix.simulation.signature import numeric_defaults
 from pymc_metamix.stages.domain import Domain
 from pymc_metamix.stages.training_set import Row
@@ -77,6 +77,7 @@ def placed(
     input that a run was not given is taken at the simulator's default.
     """
     first, defaults = domains[0], numeric_defaults(simulator)
+    by_times |= first.stochastic  # Nothing checks a random simulator's runs at other times.
     names = first.arguments
     varied = [name for name in names if name in first.scales]
 
@@ -92,24 +93,31 @@ def placed(
     for row in rows:
         request, values = row.run.request, row.run.values
         inputs = defaults | dict(request.inputs)
+        # A random simulator's run keeps its seed, and any run the mark that it is a repeat.
+        marks = (SEED, UNSEEN) if first.stochastic else (UNSEEN,)
+        own = {name: request.inputs[name] for name in marks if name in request.inputs}
+        inputs = {name: value for name, value in inputs.items() if name not in marks}
+        if first.stochastic and not own:
+            continue
         others_at_default = all(inputs[n] == defaults.get(n) for n in inputs.keys() - {*names})
         if not (others_at_default and inputs.keys() >= {*names}):
             continue
         if values is not None and not set(first.outputs) <= set(values):
             continue
-        if request.inputs.keys() != {*names}:
-            request = replace(request, inputs={name: inputs[name] for name in names})
+        if request.inputs.keys() != {*names, *own}:
+            request = replace(request, inputs={name: inputs[name] for name in names} | own)
         if not all(isinstance(plain(inputs[name]), float | int) for name in varied):
             continue
         g = index_of.get(kind(row.run.request.history, inputs, request.times))
         if g is not None and np.isin(domains[g].asked, request.times).all():
             point, probe = domains[g].point_of(request), len(request.times) > len(domains[g].asked)
+            g = None if own and not first.stochastic else g
         elif asking := next((each for each in others if each.is_asked_by(request)), None):
             g, point, probe = None, asking.point_of(request), True
         else:
             continue
         counts[g] += 1
-        if np.isfinite(first.scaled(point)).all() and counts[g] <= MOST_ROWS:
+        if np.isfinite(first.scaled(point)).all() and (counts[g] <= MOST_ROWS or first.stochastic):
             run = replace(
                 row.run,
                 request=replace(request, probe=probe) if probe != request.probe else request,

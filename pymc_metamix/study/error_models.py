@@ -1,7 +1,7 @@
 """The error models: their variables, their spread, and their random draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,12 @@ class NoiseModel:
     errors: Mapping[str, str]
     values: Mapping[str, Mapping[str, float]]
     smallest: Mapping[str, float]  # the least size that was measured
+    # Where each subject is one run: a run's typical standard deviation, which counts as noise too.
+    paths: Mapping[str, float] = field(default_factory=dict)
+
+    def of_measurements(self, output: str, curve: Floats) -> Floats:
+        """As `spread`, so without a run's own randomness."""
+        return spread(self.errors[output], self.values[output], curve)
 
     def __call__(self, output: str, curve: Floats) -> Floats:
         """The noise's standard deviation, on the data's scale. Below the smallest measurement it
@@ -80,7 +86,8 @@ class NoiseModel:
             most = 1.0 - RARE if error == "binary" else np.inf
             return spread(error, own, np.clip(curve, RARE, most))
         size = np.maximum(np.abs(curve), self.smallest[output])
-        return spread(error, own, size) * (size if error == "exponential" else 1.0)
+        sd = np.hypot(spread(error, own, size), self.paths.get(output, 0.0))
+        return sd * (size if error == "exponential" else 1.0)
 
 
 def log_density(error: str, own: Mapping[str, Any], y: Floats, curve: Floats) -> Floats:

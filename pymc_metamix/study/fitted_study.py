@@ -17,6 +17,8 @@ from pymc_metamix.scales import from_scale
 from pymc_metamix.simulation.runs import Run
 from pymc_metamix.simulation.signature import check_signature
 from pymc_metamix.simulation.store import RunStore
+from pymc_metamix.stages.error.emulation_error import TOLERANCE
+from pymc_metamix.study.error_models import NoiseModel
 from pymc_metamix.study.history_inputs import HistoryInputs
 from pymc_metamix.study.input_space import HeldInput, InputSpace
 from pymc_metamix.study.pymc_model import effect_names, with_effects
@@ -48,6 +50,7 @@ class FittedStudy:
     checked_up_to: Mapping[str, float] | None = None
     histories: HistoryInputs | None = None  # as in `InputSpace`
     store: RunStore | None = None  # of the `simulator`, which goes on serving predictions
+    tolerance: float = TOLERANCE  # as in `fit`
 
     def parameters(self, draws: Any = None) -> Floats:
         """(..., curves, varying), on their scales: at some of the draws, or else at their mean."""
@@ -78,12 +81,21 @@ class FittedStudy:
         study = self.study
         if simulator is not None:
             names = [*study.parameters, *study.dataset.columns.inputs]
-            check_signature(simulator, names, events=study.dataset.events is not None)
+            check_signature(
+                simulator,
+                names,
+                events=study.dataset.events is not None,
+                stochastic=bool(study.stochastic),
+            )
         elif not self.emulators and self.simulator is None:
             raise InputError(
                 "This fit has no emulator (meta_model='exact'), and a saved fit does not keep its "
                 "simulator; pass it as simulator="
             )
+
+    @cached_property
+    def noise_sd(self) -> NoiseModel:
+        return self.study.noise_sd(self.values, self.emulators)
 
     @property
     def may_stop(self) -> bool:

@@ -21,6 +21,7 @@ from pymc_metamix.ops.black_box import BlackBox
 from pymc_metamix.study.error_models import DISCRETE, NORMAL, expected
 from pymc_metamix.study.exact_curves import ExactCurves
 from pymc_metamix.study.input_space import InputSpace
+from pymc_metamix.study.observed_paths import observe_runs
 from pymc_metamix.study.specification import Study
 from pymc_metamix.tables.observations import Observations
 
@@ -74,6 +75,10 @@ def observe(
         if not estimating:
             boxes = np.array([emulator.bounds for emulator in source.emulators])
             outside = boundary_penalty.outside(x, boxes[space.setting_of], source.packed)
+        if study.stochastic == "path":
+            everything = Rows(x, pt.as_tensor(subject), pt.as_tensor(columns), source.packed)
+            observe_runs(space, source, everything, partial(_beside_a_run, study, noise), outside)
+            return
 
     for position, (output, name) in enumerate(observed_names(study).items()):
         mine, rows = np.flatnonzero(space.rows["output"] == position), None
@@ -82,11 +87,7 @@ def observe(
         else:
             rows = Rows(x, pt.as_tensor(subject[mine]), pt.as_tensor(columns[mine]), source.packed)
             mean = rows.mean
-        own = {
-            variable: value[study.outputs_with(variable).index(output)] if value.ndim else value
-            for variable, value in noise.items()
-            if output in study.outputs_with(variable)
-        }
+        own = _own_noise(study, noise, output)
         astray = None if outside is None else outside[subject[mine]]
         if study.errors[output] in NORMAL:
             _normal(study, output, name, mean, rows, own, astray)
@@ -94,6 +95,33 @@ def observe(
             _other(study, output, name, mean, rows, own, astray)
         if isinstance(source, Bundle):
             _not_after_the_end(space, source, x, output, name)
+
+
+def _own_noise(study: Study, noise: Mapping[str, Any], output: str) -> dict[str, Any]:
+    return {
+        variable: value[study.outputs_with(variable).index(output)] if value.ndim else value
+        for variable, value in noise.items()
+        if output in study.outputs_with(variable)
+    }
+
+
+def _beside_a_run(
+    study: Study, noise: Mapping[str, Any], output: str, mean: Any, variance: Any
+) -> Any:
+    """The noise's standard deviation. It follows the run, and is taken at its root mean square."""
+    size = pt.sqrt(mean**2 + variance + np.array((1e-9 * study.smallest[output]) ** 2))
+    return _sigma(study.errors[output], _own_noise(study, noise, output), size)
+
+
+def _sigma(error: str, noise: Mapping[str, Any], size: Any) -> Any:
+    """As `error_models.spread`, for a curve of this `size`."""
+    if error in ("proportional", "power"):
+        return noise["sigma_proportional"] * (size ** noise["power"] if error == "power" else size)
+    if error == "combined1":
+        return noise["sigma"] + noise["sigma_proportional"] * size
+    if error == "combined":
+        return pt.sqrt(noise["sigma"] ** 2 + (noise["sigma_proportional"] * size) ** 2)
+    return noise["sigma"]
 
 
 def _not_after_the_end(space: InputSpace, bundle: Bundle, x: Any, output: str, name: str) -> None:
@@ -121,18 +149,15 @@ def _normal(
     outside: Any,
 ) -> None:
     data, error = study.dataset.observations[output], study.errors[output]
-    sigma, stretch = noise.get("sigma"), None
+    size, stretch = pt.abs(mean), None
     outside = np.float64(0.0) if outside is None else outside
-    if error in ("proportional", "power"):
+    if error in ("proportional", "power") and rows is not None:
         # An emulator may predict zero where the simulator is only tiny. That is no reason to stop.
-        least = np.array(1e-9 * np.abs(data.value[data.value != 0]).min(initial=1.0))
-        size = pt.abs(mean) if rows is None else pt.maximum(pt.abs(mean), least)
-        sigma = noise["sigma_proportional"] * (size ** noise["power"] if error == "power" else size)
-    elif error == "combined1":
-        sigma = noise["sigma"] + noise["sigma_proportional"] * pt.abs(mean)
-    elif error == "combined":
-        sigma = pt.sqrt(noise["sigma"] ** 2 + (noise["sigma_proportional"] * mean) ** 2)
-    elif error == "exponential":
+        size = pt.maximum(
+            size, np.array(1e-9 * np.abs(data.value[data.value != 0]).min(initial=1.0))
+        )
+    sigma = _sigma(error, noise, size)
+    if error == "exponential":
         # Away from its runs an emulator may predict below zero: unlikely, but not a reason to stop.
         mean = mean if rows is None else pt.maximum(mean, np.array(1e-9 * data.value.min()))
         mean, stretch = pt.log(mean), 1.0 / mean

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pymc_metamix.arguments import check_choice
 from pymc_metamix.arrays import Floats, Integers
+from pymc_metamix.emulator.emulator_record import EmulatorRecord, has_paths, paths_of
 from pymc_metamix.errors import InputError
 from pymc_metamix.study.error_models import DISCRETE, NOISE_VARIABLES, NORMAL, VARIABLES, NoiseModel
 from pymc_metamix.study.parameter import Parameter
@@ -47,6 +48,7 @@ class Study:
     held: tuple[tuple[str, float], ...] = ()  # estimates by label
     priors: tuple[tuple[str, Prior], ...] = ()  # likewise
     shared_noise: bool = False  # all outputs have the same noise variables
+    stochastic: str | None = None  # as in `fit`
 
     @cached_property
     def random(self) -> list[str]:
@@ -90,6 +92,12 @@ class Study:
             for a, b in combinations(range(len(self.random)), 2)
             if any({self.random[a], self.random[b]} <= set(block) for block in self.blocks)
         ]
+
+    @property
+    def logarithmic_runs(self) -> tuple[str, ...]:
+        """The outputs whose logarithm is taken as normal, where each subject is one run."""
+        is_path = self.stochastic == "path"
+        return tuple(o for o, error in self.errors.items() if is_path and error == "exponential")
 
     def outputs_with(self, variable: str) -> list[str]:
         """Those whose error model has sigma, or another variable of the noise."""
@@ -162,10 +170,12 @@ class Study:
         sizes = {output: np.abs(rows.value) for output, rows in self.dataset.observations.items()}
         return {o: size[size > 0].min(initial=size.max() or 1.0) for o, size in sizes.items()}
 
-    def noise_sd(self, values: Values) -> NoiseModel:
-        return NoiseModel(
-            self.errors, {o: self.noise(values, o) for o in self.errors}, self.smallest
-        )
+    def noise_sd(self, values: Values, emulators: Sequence[EmulatorRecord] = ()) -> NoiseModel:
+        """Where each subject is one run, the `emulators` tell how much that adds."""
+        runs = [paths_of(each).replicates for each in emulators if has_paths(each)]
+        own = {o: self.noise(values, o) for o in self.errors}
+        paths = {o: float(np.median([each.typical_sd(o) for each in runs])) for o in own if runs}
+        return NoiseModel(self.errors, own, self.smallest, paths)
 
     def with_fixed(self, table: pd.DataFrame) -> pd.DataFrame:
         """Whatever is held has its row too, with a standard error of 0."""
@@ -249,6 +259,26 @@ def sharing_noise(study: Study, shared_noise: Any) -> Study:
             "error= one string, or let each output have its own noise"
         )
     return replace(study, shared_noise=bool(shared_noise) and len(study.errors) > 1)
+
+
+def with_randomness(study: Study, stochastic: Any) -> Study:
+    if stochastic is None:
+        return study
+    check_choice("stochastic", stochastic, ("mean", "path"))
+    if study.meta_model in ("exact", "complete"):
+        raise InputError(
+            f"meta_model={study.meta_model!r} takes a deterministic simulator; with stochastic=, "
+            "leave meta_model out"
+        )
+    for output, rows in study.dataset.observations.items() if stochastic == "path" else ():
+        if (error := study.errors[output]) not in NORMAL or rows.censored.any():
+            what = "censored values" if error in NORMAL else f"error={error!r}"
+            raise InputError(
+                "stochastic='path' takes a subject's rows as jointly normal, which rules out "
+                f"{what}. Use normal noise (error='power' can stand for Poisson's), or "
+                "stochastic='mean' if the runs vary little beside it"
+            )
+    return replace(study, stochastic=stochastic)
 
 
 def _check_family(study: Study, output: str) -> None:

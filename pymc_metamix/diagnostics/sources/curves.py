@@ -5,7 +5,7 @@ for other subjects and other times, so every emulated value is judged before it 
 poor curves are replaced by runs, and thousands of random ones by a new emulator.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ ADDED_VARIANCE_OF_ONE = 0.5
 LARGEST_ERROR = 10.0
 # Unasked, the simulator runs twice for each subject, but within these numbers.
 UNASKED_RUNS = (100, 1000)
+# A random one makes this share of the fit's own runs.
+UNASKED_SHARE = 0.5
 # More runs than these are of random draws, which nobody asks for twice, and are not kept.
 KEPT_RUNS = 1000
 # Many subjects can share one typical curve. Up to so many curves are looked through for repeats.
@@ -85,7 +87,7 @@ class Curves:
             self._remedy = "Raise max_runs" if self.store else "Pass simulator= for more runs"
         # A queue would stop the user's script for runs that the user has not asked for.
         may_run = self.store is not None and (self.store.queue is None or simulator is not None)
-        spare = max_runs or unasked_runs(len(cohort.rows_of))
+        spare = max_runs or unasked_runs(fitted, len(cohort.rows_of))
         self._spare_runs = spare if may_run and not refitted else 0
 
     def _store(self) -> RunStore | None:
@@ -104,7 +106,7 @@ class Curves:
 
     def predictions(self, x: Floats, finer: Yardstick | None = None) -> Floats:
         """For values that are each read on their own."""
-        values = self._evaluate(x, lambda ratio: ratio.max() / PREDICTION_ERROR, None, finer)
+        values = self._evaluate(x, self.worst_error, None, finer)
         if self.failed:
             raise SimulatorError(f"{self.failure()}. There is no prediction there.")
         return values
@@ -117,6 +119,18 @@ class Curves:
         `wanted` (C, N) marks the curves that will be read.
         """
         return self._evaluate(x, self._added_noise, wanted, finer, may_emulate_anew=True)
+
+    def subjects(self, x: Floats, wanted: Flags, rng: np.random.Generator) -> Floats:
+        """As `draws`, with any randomness that the simulator gives each subject."""
+        return self.draws(x, wanted)
+
+    def run_variance(self, x: Floats) -> Floats:
+        """(R,): the variance of that randomness at the parameters `x` (N, varying)."""
+        return np.zeros(len(self.cohort.time))
+
+    @staticmethod
+    def worst_error(error_ratio: Floats) -> float:
+        return float(error_ratio.max() / PREDICTION_ERROR)
 
     def failure(self) -> str:
         run = self.failed[0]
@@ -171,7 +185,11 @@ class Curves:
 
         run = self._affordable(x, unknown | (error_ratio > PREDICTION_ERROR))
         if run is None and may_emulate_anew:
-            anew = self._emulated_anew(x, lambda e: excess(self._error_ratio(e, finer)), finer)
+            anew = self._emulated_anew(
+                x,
+                lambda e: excess(np.where(read[: len(e.values)], self._error_ratio(e, finer), 0.0)),
+                finer,
+            )
             if anew and (unknown.any() or excess(judged(anew)[0]) < excess(error_ratio)):
                 found, (error_ratio, unknown) = anew, judged(anew)
         run = np.zeros_like(wanted) if run is None else run
@@ -203,7 +221,7 @@ class Curves:
             return None
         fitted, before = self.fitted, self.store.count
         is_noise = finer is None and not self.cohort.unmeasured
-        noise_sd = fitted.study.noise_sd(fitted.values) if is_noise else None
+        noise_sd = fitted.noise_sd if is_noise else None
         population = Population(fitted, self.cohort, x, excess, noise_sd)
         most = population.default_budget if self._is_asked else self._spare_runs
         found = population.emulated(self.store, most)
@@ -259,9 +277,12 @@ class Curves:
 
     def _run(self, x: Floats, wanted: Flags, values: Floats) -> Floats:
         """Overwrite the wanted curves in `values` with the simulator's."""
-        if self.store is None or not wanted.any():
+        return self._filled(list(self._requests(x, wanted)), values)
+
+    def _filled(self, places: Sequence[tuple[int, int, Request]], values: Floats) -> Floats:
+        if self.store is None or not places:
             return values
-        cohort, places = self.cohort, list(self._requests(x, wanted))
+        cohort = self.cohort
         outputs, position = cohort.wanted_outputs, np.unique(cohort.output, return_inverse=True)[1]
         requests = [request for *_, request in places]
         runs: Iterable[Run] = map(self.store.call, requests)
@@ -281,8 +302,10 @@ class Curves:
         return values
 
 
-def unasked_runs(subjects: int) -> int:
+def unasked_runs(fitted: FittedStudy, subjects: int) -> int:
     """The most runs that the fit's own simulator makes for one question, without being asked."""
+    if fitted.study.stochastic:
+        return round(UNASKED_SHARE * len(fitted.runs))
     return int(np.clip(2 * subjects, *UNASKED_RUNS))
 
 

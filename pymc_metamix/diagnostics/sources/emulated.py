@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from pymc_metamix.arrays import Flags, Floats, Integers
 from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import replicates_of
 from pymc_metamix.simulation.events import digest
 from pymc_metamix.stages.endings import margin
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -26,12 +27,13 @@ class Emulated(NamedTuple):
     interpolated: Flags  # (R,): between the emulator's own times
     ended: Flags  # (C, R): after the curve's predicted end, where `values` mean nothing
     gaps: dict[int, str]  # by subject: why no emulator reaches its rows
+    served: dict[int, tuple[Emulator, Floats]]  # by subject: its emulator, and its inputs (C, d)
 
     @classmethod
     def empty(cls, count: int, rows: int) -> "Emulated":
         values, error = np.full((2, count, rows), np.nan)
         unsure, ended = np.zeros((2, count, rows), dtype=bool)
-        return cls(values, error, unsure, np.zeros(rows, dtype=bool), ended, {})
+        return cls(values, error, unsure, np.zeros(rows, dtype=bool), ended, {}, {})
 
     def error_ratio(self, sizes: Floats) -> Floats:
         """The errors over some `sizes`, such as the noise's. An unsure value has at least 1."""
@@ -41,12 +43,15 @@ class Emulated(NamedTuple):
 
     def read(self, emulator: Emulator, cohort: Cohort, rows: Integers, points: Floats) -> None:
         """Fill in one subject's `rows`, from an emulator at that subject's `points` (C, d)."""
+        self.served[int(cohort.subject[rows[0]])] = emulator, points
+        # A random simulator's replicates have measured the variance, so it is taken as it is.
+        optimism = 1.0 if replicates_of(emulator) else OPTIMISM
         for position in np.unique(cohort.output[rows]):
             mine, output = rows[cohort.output[rows] == position], cohort.outputs[position]
             self.values[:, mine], variance = emulator.predict(
                 points[:, None], cohort.time[mine], output=output
             )
-            self.error[:, mine] = OPTIMISM * np.sqrt(variance)
+            self.error[:, mine] = optimism * np.sqrt(variance)
             lasts = margin(emulator, output, points, cohort.time[mine])
             # Near its end, it is uncertain whether a curve has a value at all.
             self.ended[:, mine], self.unsure[:, mine] = lasts < 0, np.abs(lasts) < OPTIMISM

@@ -16,6 +16,7 @@ from pymc_metamix.diagnostics.sources.emulated import OPTIMISM, Emulated, strays
 from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.scales import RANGES, from_scale, to_scale
 from pymc_metamix.simulation.cache.call_key import call_key
+from pymc_metamix.simulation.signature import seed_name
 from pymc_metamix.simulation.store import RunStore
 from pymc_metamix.stages.absorbing import take_in
 from pymc_metamix.stages.domain import Domain
@@ -23,6 +24,7 @@ from pymc_metamix.stages.initial_design import initial_sizes, space_filling_orde
 from pymc_metamix.stages.input_draws import NoiseSd, gather
 from pymc_metamix.stages.loop import Target, run_design
 from pymc_metamix.stages.settings import Settings
+from pymc_metamix.stages.shortcuts.replicates import LEAST_PACKET, Replication
 from pymc_metamix.stages.sites import Use
 from pymc_metamix.stages.state import Assessment, Budget, State
 from pymc_metamix.stages.training_set import TrainingSet
@@ -74,15 +76,17 @@ class Population(Target):
             grid = space.by_times and np.unique(cohort.time[rows]).tobytes()
             key = cohort.history[i], grid, *cohort.constants(space, i).items()
             groups.setdefault(key, []).append(i)
-        self._groups = list(groups.values())
+        self._groups, self._is_stochastic = list(groups.values()), bool(study.stochastic)
+        self._settings = Settings().for_random_simulator() if study.stochastic else Settings()
 
     @property
     def default_budget(self) -> int:
-        return Settings().default_budget(len(self._scales), len(self._groups))
+        return self._settings.default_budget(len(self._scales), len(self._groups))
 
     def emulated(self, store: RunStore, most_runs: int) -> Emulated | None:
         """None if so few runs could not make the emulators."""
-        first = Settings().initial_runs(len(self._scales)) * len(self._groups)
+        first = self._settings.initial_runs(len(self._scales)) * len(self._groups)
+        first *= LEAST_PACKET if self._is_stochastic else 1
         if not self._moving or first > FIRST_SHARE * most_runs:
             return None
         name = call_key("population", self._points, self._cohort.time, self._cohort.wanted_outputs)
@@ -137,6 +141,8 @@ class Population(Target):
             events=cohort.events_of(subjects[0]),
             levels={name: own[list(subjects)] for name, own in self._columns.items()},
             label=f"subject {cohort.attributes.index[subjects[0]]}",
+            stochastic=self._is_stochastic,
+            logarithmic=self._fitted.study.logarithmic_runs,
         )
 
     def _first_state(self, store: RunStore, most_runs: int) -> State:
@@ -150,7 +156,8 @@ class Population(Target):
             for subjects in self._groups
         ]
         state = State(
-            settings=Settings(queued=store.queue is not None),
+            settings=replace(self._settings, queued=store.queue is not None),
+            shortcuts=(Replication.of(seed_name(store.simulator), ()),) * self._is_stochastic,
             sets=tuple(map(TrainingSet.empty, domains)),
             budget=Budget(most_runs),
             seed=0,

@@ -142,7 +142,19 @@ def _join(op: Any) -> Form:
     return join
 
 
+def _cholesky(matrices: Any) -> Any:
+    """NumPy would refuse the whole batch for one matrix that is not positive. Such a one is NaN."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.array([_cholesky(each) for each in matrices])
+
+
 def _linear_algebra(op: Any) -> Form | None:
+    if type(op).__name__ == "Cholesky" and op.lower:
+        return _cholesky
     if type(op).__name__ != "SolveTriangular" or op.unit_diagonal:
         return None
 

@@ -19,13 +19,18 @@ from pymc_metamix.fitting.black_boxes.first_runs import with_first_runs
 from pymc_metamix.kriging.time_warp import STENCIL
 from pymc_metamix.progress import Reporter
 from pymc_metamix.simulation.cache.call_key import call_key
+from pymc_metamix.simulation.signature import seed_name
 from pymc_metamix.simulation.store import RunStore, lasting_seed
 from pymc_metamix.stages.loop import Target, run_designs, run_stage
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.shortcuts.extra_times import SPANS, ExtraTimes
+from pymc_metamix.stages.shortcuts.repeatability import Repeatability
+from pymc_metamix.stages.shortcuts.replicates import Replication, check_budget
 from pymc_metamix.stages.state import Budget, Shortcut, State
 from pymc_metamix.study.earlier_runs import earlier_rows, placed
+
+NOT_DECLARED = "If the model takes its mean, wrap it in pmm.black_box(..., stochastic='mean')."
 
 W = TypeVar("W", bound=Wiring)
 
@@ -154,8 +159,11 @@ class Designs(Target):
     def _limit(self, box: Box, layout: Layout) -> int:
         if self._max_runs is not None:
             return self._max_runs // len(self._groups) - box.trial_runs
+        return self._settings_of(box).default_budget(len(layout.scales), len(layout.domains))
+
+    def _settings_of(self, box: Box) -> Settings:
         settings = replace(self._settings, workers=box.options.workers)
-        return settings.default_budget(len(layout.scales), len(layout.domains))
+        return settings.for_random_simulator() if box.layout.stochastic else settings
 
     def _begin(self, box: Box, purpose: Any, seed: int) -> State:
         layout, [domain], options = box.layout, box.layout.domains, box.options
@@ -167,8 +175,12 @@ class Designs(Target):
                 f"inputs; allow at least {(fewest + box.trial_runs) * count} (about "
                 f"{20 * d * count} is usual)"
             )
+        if layout.stochastic:
+            check_budget(limit, [domain], self._settings)
         store = self._stack.enter_context(
-            options.store(box.simulator, layout.outputs, self._reporter)
+            options.store(
+                box.simulator, layout.outputs, self._reporter, stochastic=layout.stochastic
+            )
         )
         self.boxes.append(box)
         self._stores.append(store)
@@ -192,11 +204,16 @@ class Designs(Target):
         may_ask = options.extra_times and is_useful and affordable
         shortcuts = [*self._shortcuts, *filter(None, [common])]
         shortcuts.append(ExtraTimes.of([domain]) if may_ask else ExtraTimes(spans=()))
+        shortcuts.append(Repeatability())
+        if layout.stochastic:
+            checked = [layout.own_times] * store.takes_any_times
+            shortcuts = [
+                *self._shortcuts,
+                Replication.of(seed_name(box.simulator), [domain], checked),
+            ]
         spread = box.x.reshape(-1, d).std(axis=0)
         blank = State(
-            settings=replace(
-                self._settings, workers=options.workers, queued=store.queue is not None
-            ),
+            settings=replace(self._settings_of(box), queued=store.queue is not None),
             sets=(),
             budget=Budget(limit, used, firm=self._max_runs is not None),
             seed=seed,

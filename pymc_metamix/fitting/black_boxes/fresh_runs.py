@@ -61,6 +61,13 @@ def choose_fresh_runs(
     return list(chosen.values())
 
 
+def surprise(state: State) -> float:
+    """The root mean square of the latest means' errors, in their own standard deviations. A random
+    simulator's runs are too noisy for their logp to say anything."""
+    errors = [e.ravel() for each in state.sets for e in (each.held_out or {}).values()]
+    return float(np.sqrt(np.mean(np.concatenate(errors) ** 2))) if errors else np.nan
+
+
 def misfit(density: Density, b: int, state: State, fresh: Sequence[FreshRun]) -> float:
     """The standard deviation of the true logp less the emulated one, each time with one curve's
     real values put in. It is NaN unless most of the runs have worked, and some in every mode."""

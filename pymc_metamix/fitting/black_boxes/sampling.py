@@ -18,7 +18,12 @@ from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.fitting.black_boxes.designs import Designs
 from pymc_metamix.fitting.black_boxes.draws import Draws, draw, sampled_modes
 from pymc_metamix.fitting.black_boxes.following import Follower, Located, Position
-from pymc_metamix.fitting.black_boxes.fresh_runs import FreshRun, choose_fresh_runs, misfit
+from pymc_metamix.fitting.black_boxes.fresh_runs import (
+    FreshRun,
+    choose_fresh_runs,
+    misfit,
+    surprise,
+)
 from pymc_metamix.posterior.cloud import Cloud
 from pymc_metamix.posterior.density import Density
 from pymc_metamix.posterior.error import Moments
@@ -42,6 +47,8 @@ CUT_OFF = 0.005
 # standard deviation. The bound is what decides; this catches an emulator whose variance is far too
 # small.
 MISFIT = 4.0
+# A random simulator's fresh means may be off by so many of their standard deviations instead.
+SURPRISING = 2.5
 
 
 @dataclass
@@ -191,10 +198,7 @@ class SamplingTarget(Target):
         draws = self._drawn(states) if progress.sampled else self._sample(states, follower)
         cloud, located = draws.cloud, follower.locate(draws.cloud)
         bounds = self._bounds(states, follower, cloud, located)
-        misfits = np.array(
-            [misfit(self.density, b, s, progress.fresh[b]) for b, s in enumerate(states)]
-        )
-        misfits /= MISFIT * self._tolerance
+        misfits = np.array([self._misfit(b, state) for b, state in enumerate(states)])
         is_cut_off = draws.outside > CUT_OFF
         self.verdict = Verdict(
             draws,
@@ -211,6 +215,12 @@ class SamplingTarget(Target):
             both = follower.at(now.cloud.joined(cloud), now.window, now.temperature)
             progress.position = replace(both, noise=now.noise)
         return self._assessments(located, excess)
+
+    def _misfit(self, b: int, state: State) -> float:
+        """Over the most that the fresh runs may show."""
+        if state.is_stochastic:
+            return surprise(state) / SURPRISING
+        return misfit(self.density, b, state, self.progress.fresh[b]) / (MISFIT * self._tolerance)
 
 
 def _shared_out(bounds: Floats) -> Floats:

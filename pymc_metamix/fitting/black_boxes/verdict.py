@@ -8,11 +8,12 @@ import pandas as pd
 
 from pymc_metamix.emulator.emulate import failure_summary
 from pymc_metamix.errors import EmulatorWarning, SimulatorWarning
-from pymc_metamix.fitting.black_boxes.designs import Designs
+from pymc_metamix.fitting.black_boxes.designs import NOT_DECLARED, Designs
 from pymc_metamix.fitting.black_boxes.sampling import SamplingTarget, Verdict
 from pymc_metamix.fitting.check_emulator import bounded, input_ranges, worst_of
 from pymc_metamix.fitting.design_problems import shortcut_problems
 from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.stochastic_problems import not_declared
 from pymc_metamix.posterior.cloud import MOST_MODES
 from pymc_metamix.posterior.error import Moments
 from pymc_metamix.posterior.record import BoxRecord, Record
@@ -34,9 +35,11 @@ def conclude(
     bounds = bounded(pd.Series(verdict.bounds, density.labels, name="emulation_error"), tolerance)
     doubts = _doubts(verdict, states, moments, tolerance)
     problems = [*doubts, *(each for state in states for each in shortcut_problems(state))]
-    if not verdict.is_confirmed:
+    random = [each for state in states for each in not_declared(state, NOT_DECLARED)]
+    problems = random or problems
+    if random or not verdict.is_confirmed:
         bounds += np.inf
-    if bounds.max() > tolerance:
+    if bounds.max() > tolerance and not random:
         message = (
             f"After {runs} runs the emulator is not good enough: "
             f"{worst_of(bounds, 'standard deviations')} (tolerance {tolerance:g}). These draws may "
@@ -57,6 +60,11 @@ def conclude(
 
 def _advice(states: Sequence[State]) -> str:
     noise = max(state.solver_noise or 0.0 for state in states)
+    if any(state.is_stochastic for state in states):
+        return (
+            "A random simulator's error falls with the root of its runs. Raise max_runs, or the "
+            "tolerance; with cache= on the black box, no run is made twice."
+        )
     if noise >= NOISY:
         return (
             f"The simulator looks noisy: close runs differ by {np.sqrt(noise):.2g} times the "

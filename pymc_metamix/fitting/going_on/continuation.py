@@ -22,10 +22,11 @@ def store_for(
     fitted: FittedStudy, simulator: Callable[..., Any], where: RunOptions, reporter: Reporter
 ) -> RunStore:
     """The fit's own simulator keeps its runs, and its cache, unless other options are given."""
-    may_stop = bool(fitted.emulators)
+    stochastic = bool(fitted.study.stochastic)
+    may_stop = bool(fitted.emulators) and not stochastic
     if fitted.store is not None and simulator is fitted.store.simulator and where == RunOptions():
         return fitted.store.reopened(may_stop)
-    return where.store(simulator, list(fitted.study.errors), reporter, may_stop)
+    return where.store(simulator, list(fitted.study.errors), reporter, may_stop, stochastic)
 
 
 def plan_after(

@@ -25,7 +25,7 @@ from pymc_metamix.seeds import generator
 from pymc_metamix.simulation.cache.call_key import call_key
 from pymc_metamix.simulation.cache.queue import QueuedSimulator
 from pymc_metamix.simulation.store import RunStore, lasting_seed
-from pymc_metamix.stages.error.emulation_error import TOLERANCE, HeldOut
+from pymc_metamix.stages.error.emulation_error import HeldOut
 from pymc_metamix.stages.loop import Target, run_design
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.agreement import shortcut_error
@@ -65,7 +65,7 @@ class Resources:
         max_runs, where = optional_count("max_runs", max_runs), RunOptions.of(run_options)
         if simulator is None and not isinstance(fitted.simulator, QueuedSimulator):
             simulator = fitted.simulator
-            max_runs = max_runs or unasked_runs(len(fitted.study.dataset.subjects))
+            max_runs = max_runs or unasked_runs(fitted, len(fitted.study.dataset.subjects))
         if not fitted.emulators and isinstance(simulator, QueuedSimulator):
             raise InputError(
                 "A fit with meta_model='exact' makes its runs a few at a time, which a "
@@ -88,8 +88,8 @@ class Contrasts(Target):
 
     def __init__(self, fitted: FittedStudy, question: Question, resources: Resources) -> None:
         self.fitted, self._question, self._resources = fitted, question, resources
-        self._plan = plan_after(fitted, TOLERANCE, resources.where, resources.max_runs)
-        self._noise_sd = fitted.study.noise_sd(fitted.values)
+        self._plan = plan_after(fitted, fitted.tolerance, resources.where, resources.max_runs)
+        self._noise_sd = fitted.noise_sd
         self.errors: dict[tuple[Refit, Refit], float] = {}  # a 95% bound for each contrast
         self.doubtful: set[tuple[Refit, Refit]] = set()  # those that may be too far off
         self.problems: list[Problem] = []

@@ -18,16 +18,16 @@ from pymc_metamix.fitting.table.pipeline import Pipeline
 from pymc_metamix.progress import Reporter, tick
 from pymc_metamix.results.covariate_search import CovariateSearch
 from pymc_metamix.results.result import Fit, fitted_for
-from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.storage.fit_record import details_of, with_call
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.specification import Study
 from pymc_metamix.study.starts import Starts, find_starts, off_the_edges
 from pymc_metamix.tables.dataset import with_covariates
 
-# The error in a difference of log-likelihoods may be this much, or this share of its distance from
-# the threshold if that is more. No decision then rests on the emulator, unless it is a toss-up.
-LEAST_ALLOWED, SHARE_OF_DISTANCE = 0.25, 0.25
+# The error in a difference of log-likelihoods may be this many times the fit's tolerance, or this
+# share of its distance from the threshold if that is more. No decision then rests on the emulator,
+# unless it is a toss-up.
+LEAST_ALLOWED, SHARE_OF_DISTANCE = 2.5, 0.25
 
 
 class Relation(NamedTuple):
@@ -70,7 +70,9 @@ class Stepwise:
     ) -> None:
         """The `study` is the fit's, with the candidates' columns."""
         self._study, self._relations, (self._forward, self._backward) = study, relations, levels
-        self._estimates, self._effects = fit.estimates["estimate"], fitted_for(fit, "").effects
+        fitted = fitted_for(fit, "select_covariates")
+        self._estimates, self._effects = fit.estimates["estimate"], fitted.effects
+        self._least_allowed = LEAST_ALLOWED * fitted.tolerance
 
     def __call__(self, refitter: Refitter) -> list[Contrast]:
         self._refitter = refitter
@@ -84,7 +86,9 @@ class Stepwise:
             pass
         return [
             Contrast(
-                t.without, t.with_it, max(LEAST_ALLOWED, SHARE_OF_DISTANCE * abs(t.margin) / 2)
+                t.without,
+                t.with_it,
+                max(self._least_allowed, SHARE_OF_DISTANCE * abs(t.margin) / 2),
             )
             for t in self.tests
         ]
@@ -214,7 +218,7 @@ def _whole_fit(
     assert resources.simulator is not None
     with store_for(earlier, resources.simulator, resources.where, reporter) as store:
         left = resources.max_runs and max(resources.max_runs - contrasts.runs, 1)
-        plan = plan_after(earlier, TOLERANCE, resources.where, left)
+        plan = plan_after(earlier, earlier.tolerance, resources.where, left)
         result, problems = Pipeline(study, starts, plan, store, reporter).run(resources.rng)
     call = dict(details_of(fit).call) | {
         "parameters": described(study.parameters),

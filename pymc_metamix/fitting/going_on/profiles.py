@@ -26,7 +26,6 @@ from pymc_metamix.fitting.problems import Problem
 from pymc_metamix.progress import Reporter, tick
 from pymc_metamix.results.profile import Profile
 from pymc_metamix.results.result import Fit, fitted_for
-from pymc_metamix.stages.error.emulation_error import TOLERANCE
 from pymc_metamix.study.fitted_study import FittedStudy
 from pymc_metamix.study.held import checked_label, estimation_range
 from pymc_metamix.study.specification import Study
@@ -91,8 +90,8 @@ class Profiler:
             self._search(side, refitter)
             assert side.last is not None
             short = 0.5 * (self.quantile**2 - self.root(side.last[1]) ** 2)
-            # An end may move by the usual tolerance, and an open side must only stay open.
-            allowed = max(TOLERANCE * self.quantile, 0.5 * short)
+            # An end may move by the fit's tolerance, and an open side must only stay open.
+            allowed = max(self._fitted.tolerance * self.quantile, 0.5 * short)
             contrasts.append(Contrast(self.top, side.last[1], allowed))
         return contrasts
 

@@ -169,7 +169,7 @@ class _Refinement(Target):
             )
             sites = PosteriorSites(self._idata, model, self._rng)
             self._target, self._form = PosteriorTarget(sites, self._tolerance, 0), form
-        noise_sd = self._fitted.study.noise_sd(self._fitted.values)
+        noise_sd = self._fitted.noise_sd
         return replace(self._target.update(state), noise_sd=noise_sd)
 
     def inspect(self, state: State) -> State:

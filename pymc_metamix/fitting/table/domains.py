@@ -11,6 +11,7 @@ from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.scales import RANGES
 from pymc_metamix.stages.domain import Domain, Point
 from pymc_metamix.study.input_space import InputSpace, Setting
+from pymc_metamix.study.observed_paths import patterns_by_setting
 from pymc_metamix.study.starts import Starts
 
 MAX_EMULATORS = 2000
@@ -51,7 +52,9 @@ def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[D
     columns |= dict(zip(names, space.known.T[len(columns) :], strict=False))
     columns |= {name: np.full(len(dataset.subjects), value) for name, value in held.items()}
     few = sum(len(setting.subjects) < FEW for setting in space.settings)
-    may_share = staged and recipe.learns and few >= FEW
+    may_share = staged and recipe.learns and few >= FEW and not study.stochastic
+    is_path = study.stochastic == "path"
+    patterns = patterns_by_setting(space) if is_path else [()] * len(space.settings)
     return [
         Domain(
             scales=space.scales,
@@ -66,11 +69,14 @@ def domains_of(space: InputSpace, recipe: Recipe, staged: bool = True) -> list[D
             history_inputs=names,
             histories=_histories(space, setting),
             held=tuple(each.scaled for each in space.held_inputs),
-            ceilings=ceilings,
+            ceilings={} if study.stochastic else ceilings,
             minor=setting.is_local or (may_share and len(setting.subjects) < FEW),
             label=f"subject {dataset.subjects[setting.subjects[0]]}",
+            stochastic=bool(study.stochastic),
+            logarithmic=study.logarithmic_runs,
+            patterns=own,
         )
-        for setting in space.settings
+        for setting, own in zip(space.settings, patterns, strict=True)
     ]
 
 

@@ -23,6 +23,7 @@ from pymc_metamix.stages.domain import Domain
 from pymc_metamix.stages.initial_design import initial_sizes, space_filling_orders
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.common_times import CommonTimes
+from pymc_metamix.stages.shortcuts.replicates import check_budget
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
 from pymc_metamix.stages.shortcuts.scaled_doses import ScaledDoses
 from pymc_metamix.stages.state import Budget, Phase, Shortcut, State
@@ -62,6 +63,8 @@ class Beginning:
             queued=store.queue is not None,
             pilot_runs=ZERO_RUNS * forbids_zeros(study),
         )
+        if study.stochastic:
+            self._settings = self._settings.for_random_simulator()
         self.space = InputSpace(study, by_times=bool(plan.earlier and plan.earlier.by_times))
         self._histories = self._histories_to_share()
         resumes_shared = plan.earlier is not None and plan.earlier.histories is not None
@@ -89,7 +92,7 @@ class Beginning:
             firm=bool(plan.max_runs or plan.new_runs),
         )
         shortcuts = same_simulator(resumed, domains, plan, self._digest, self._store) + shortcuts
-        if staged:
+        if staged and not self.space.study.stochastic:
             shortcuts.append(
                 extra_times(self.space, domains, plan, self._store, rows, budget, self._settings)
             )
@@ -142,7 +145,9 @@ class Beginning:
         if budget.left < len(domains) * domains[0].recipe.fewest_runs(len(space.scales)):
             return None
         checks: list[Shortcut] = [s for s in before.shortcuts if isinstance(s, SameSimulator)]
-        if not space.by_times:
+        if space.study.stochastic:
+            checks += shortcuts
+        elif not space.by_times:
             given = self._plan, self._store, rows, budget, self._settings
             checks += [*shortcuts, extra_times(space, domains, *given)]
         state = self._with_initial_design(space, domains, checks, rows, budget, before.stage)
@@ -220,3 +225,5 @@ class Beginning:
             # The least that a staged design comes to is all that must fit into an emulator.
             least = 5 * (d + 3) ** 2 * len(domains) // 8
             share_out(min(self._limit(domains), least), domains, "max_runs")
+        if space.study.stochastic:
+            check_budget(self._limit(domains), domains, self._settings)

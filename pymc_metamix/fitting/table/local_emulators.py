@@ -26,7 +26,6 @@ from pymc_metamix.stages.error.solver_noise import NOISY
 from pymc_metamix.stages.estimator import Estimation
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
 from pymc_metamix.stages.state import Phase, Shortcut, State
-from pymc_metamix.stages.targets.saem import Progress
 from pymc_metamix.stages.training import SharedKernel
 from pymc_metamix.stages.training_set import Row, TrainingSet
 from pymc_metamix.study.fitted_study import FittedStudy
@@ -59,7 +58,9 @@ class Peak(NamedTuple):
     root: Floats  # a square root of the covariance
 
 
-def fall_back(state: State, space: InputSpace, estimation: Estimation, progress: Progress) -> State:
+def fall_back(
+    state: State, space: InputSpace, estimation: Estimation, history: Sequence[tuple[int, float]]
+) -> State:
     """Once the shared emulators have had their default budget: the state with a little more of it,
     or with local emulators. The error is taken to fall as slowly as a smooth simulator's can."""
     minor = [each.domain.minor for each in state.sets]
@@ -72,9 +73,8 @@ def fall_back(state: State, space: InputSpace, estimation: Estimation, progress:
     assert state.assessment is not None
     needed, possible = _local_budget(state, space), len(space.setting_of) <= MAX_EMULATORS
     # One stage's bound can be twice the next's by chance, so the least of the latest counts.
-    excess = min([state.assessment.excess, *(each for _, each in progress.history[-LATEST:])])
-    # Subjects whose samples are ragged are spread too widely for local emulators to be cheap.
-    wanting = made * (excess ** (1.0 / SLOW) - 1.0) if possible and not progress.is_ragged else 0.0
+    excess = min([state.assessment.excess, *(each for _, each in history[-LATEST:])])
+    wanting = made * (excess ** (1.0 / SLOW) - 1.0) if possible else 0.0
     if wanting < min(USUAL * needed, OVERTIME * state.default_budget - made):
         more = budget.left if state.spare else round(EXTENSION * made)
         state = replace(state, budget=budget.allowing(more))

@@ -10,6 +10,7 @@ from pymc_metamix.errors import InputError, SimulatorError, SimulatorWarning
 from pymc_metamix.fitting import design_problems
 from pymc_metamix.fitting.building_the_fit import build_fit
 from pymc_metamix.fitting.problems import Problem, bound_problems, estimation_problems, row_problems
+from pymc_metamix.fitting.stochastic_problems import not_declared
 from pymc_metamix.fitting.table import local_emulators
 from pymc_metamix.fitting.table.estimation import exact_chains, study_estimation
 from pymc_metamix.fitting.table.first_runs import refuse_other_scales, refuse_zeros
@@ -33,6 +34,11 @@ from pymc_metamix.study.pymc_model import HIDDEN, build_model, effect_names, of_
 from pymc_metamix.study.specification import Study
 from pymc_metamix.study.starts import Starts
 from pymc_metamix.threads import one_blas_thread
+
+NOT_DECLARED = (
+    "Pass stochastic='mean' if the data follow the simulator's mean, or stochastic='path' if each "
+    "subject is one run of it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +107,8 @@ class Pipeline:
     def _design_problems(self, state: State, target: StudyTarget) -> list[Problem]:
         assert target.result is not None
         assert target.result.error is not None
+        if problems := not_declared(state, NOT_DECLARED) + target.path_problems(state):
+            return problems
         emulators, limits = state.bundle.emulators, [each.domain.limits for each in state.sets]
         advice = partial(design_problems.staged_advice, state, target.progress.history)
         widen = "widen its bounds if the simulator can run there"
@@ -163,6 +171,7 @@ class Pipeline:
             checked_up_to=largest_checked_values(state) if state else None,
             histories=space.histories,
             store=self.store,
+            tolerance=plan.tolerance,
         )
         problems += bound_problems(fitted) + row_problems(fitted, source)
         table, told = study.with_fixed(fit.estimates), tuple(p.message for p in problems)

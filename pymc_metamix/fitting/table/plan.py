@@ -1,7 +1,7 @@
 """How a study is to be fitted."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from pymc_metamix.errors import InputError
@@ -43,8 +43,15 @@ class Plan:
     parallel: bool = False
     initvals: Mapping[str, Any] | None = None
 
-    def check(self, meta_model: str) -> None:
-        if meta_model == "exact" and self.max_runs is not None:
+    def check(self, study: Study) -> None:
+        if study.stochastic and self.runs:
+            raise InputError(
+                "runs= makes a single design with one run at each point, and a random simulator "
+                "needs replicates; leave it out, and limit the runs with max_runs="
+            )
+        if study.stochastic and replace(self.recipe, kernel="auto", transform="auto") != Recipe():
+            raise InputError("With stochastic=, kriging= takes only 'kernel' and 'transform'")
+        if study.meta_model == "exact" and self.max_runs is not None:
             raise InputError(
                 f"max_runs={self.max_runs} cannot be kept with meta_model='exact', which calls the "
                 "simulator some 100,000 times; use an emulator, or leave max_runs out"
@@ -56,8 +63,12 @@ class Plan:
         """What tells a repetition of this call from any other, in any process on any machine."""
         earlier = self.earlier
         options = {name: getattr(self, name) for name in _IN_THE_KEY}
-        # A call that has neither of these keeps the key that earlier releases gave it.
-        newer = [*study.priors, *["shared noise"] * study.shared_noise]
+        # A call that has none of these keeps the key that earlier releases gave it.
+        newer = [
+            *study.priors,
+            *["shared noise"] * study.shared_noise,
+            *filter(None, [study.stochastic]),
+        ]
         return call_key(
             {name: asdict(parameter) for name, parameter in study.parameters.items()},
             [study.blocks, study.errors, study.meta_model, study.held, self.initvals, *newer],

@@ -5,12 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_metamix.errors import InputError
 from pymc_metamix.fitting.table.plan import Plan
+from pymc_metamix.simulation.runs import UNSEEN
+from pymc_metamix.simulation.signature import seed_name
 from pymc_metamix.simulation.store import RunStore
 from pymc_metamix.stages.domain import Domain
 from pymc_metamix.stages.settings import Settings
 from pymc_metamix.stages.shortcuts.common_times import CommonTimes
 from pymc_metamix.stages.shortcuts.extra_times import PAIRS, SPANS, ExtraTimes
+from pymc_metamix.stages.shortcuts.repeatability import Repeatability
+from pymc_metamix.stages.shortcuts.replicates import Replication
 from pymc_metamix.stages.shortcuts.same_simulator import SameSimulator
 from pymc_metamix.stages.shortcuts.scaled_doses import ScaledDoses
 from pymc_metamix.stages.shortcuts.superposition import Superposition
@@ -24,8 +29,11 @@ def sharing_shortcuts(
 ) -> list[Shortcut]:
     """Those by which subjects with different times or doses share their runs."""
     shortcuts: list[Shortcut | None] = []
+    own_times = [[space.own_times[i] for i in each.subjects] for each in space.settings]
+    if space.study.stochastic:
+        checked = own_times if store.takes_any_times else ()
+        return [Replication.of(seed_name(store.simulator), domains, checked)]
     if store.takes_any_times:
-        own_times = [[space.own_times[i] for i in each.subjects] for each in space.settings]
         shortcuts.append(CommonTimes.of(domains, own_times))
     is_plain = not (space.by_times or space.histories)
     if plan.extra_times and settings.staged and len(domains) > 1 and is_plain:
@@ -33,7 +41,7 @@ def sharing_shortcuts(
             shortcuts.append(ScaledDoses())
         elif store.takes_any_times:
             shortcuts.append(_superposition(space, domains, plan, settings))
-    return [each for each in shortcuts if each]
+    return [each for each in [*shortcuts, Repeatability() if settings.staged else None] if each]
 
 
 def _superposition(
@@ -85,7 +93,12 @@ def same_simulator(
         curves = (row.run.values or {}).values()
         return any(np.nanmax(y) > np.nanmin(y) for y in curves), not row.run.request.probe
 
-    good = [row for row in resumed if not row.failed]
+    # A deterministic fit's repeat of a run has no place of its own.
+    good = [
+        r
+        for r in resumed
+        if not r.failed and (r.set_index is not None or UNSEEN not in r.run.request.inputs)
+    ]
     if not good or plan.earlier is None:
         return []
     row = max(reversed(good), key=is_telling)
@@ -94,7 +107,13 @@ def same_simulator(
         request = replace(request, times=domains[row.set_index].asked)
     store.remember(each.run for each in resumed if each.run.request.key != request.key)
     unchanged = digest is not None and digest == plan.earlier.simulator_digest
-    if unchanged and plan.runs:
+    if UNSEEN in request.inputs and not unchanged:
+        raise InputError(
+            "resume= was fitted with other code or constants, and this simulator takes no seed, so "
+            "no run can be repeated to see whether that matters. Leave resume= out, and pass its "
+            "estimates as the starts."
+        )
+    if unchanged and (plan.runs or UNSEEN in request.inputs):
         store.remember([row.run])
         return []
     return [SameSimulator(reference=row.run, request=request, looks_unchanged=unchanged)]

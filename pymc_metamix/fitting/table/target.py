@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_metamix.fitting.design_problems import cliffs
+from pymc_metamix.fitting.problems import Problem
+from pymc_metamix.fitting.stochastic_problems import far_from_normal
 from pymc_metamix.fitting.table import local_emulators, scouting
 from pymc_metamix.fitting.table.estimation import study_estimation
 from pymc_metamix.fitting.table.first_runs import check_first_runs
@@ -12,9 +14,9 @@ from pymc_metamix.fitting.table.initial_state import Beginning
 from pymc_metamix.fitting.table.plan import Plan
 from pymc_metamix.progress import Reporter
 from pymc_metamix.stages.estimator import Estimation
-from pymc_metamix.stages.input_draws import NoiseSd
 from pymc_metamix.stages.state import Assessment, Phase, State
 from pymc_metamix.stages.targets.saem import SaemTarget
+from pymc_metamix.study.error_models import NoiseModel
 from pymc_metamix.study.input_space import InputSpace
 from pymc_metamix.study.specification import Values
 from pymc_metamix.study.starts import Starts
@@ -54,6 +56,8 @@ class StudyTarget(SaemTarget):
         """A design does not end while a subject may have an error that its bound leaves out."""
         found, penalty = super().update(state), self.mode_penalty
         may_scout = state.can_grow and self.progress.scouted < scouting.STAGES and not state.local
+        # The searches judge a subject's misfit by the noise alone.
+        may_scout &= self.space.study.stochastic != "path"
         if not (may_scout and penalty and self.result and self.progress.near):
             return found
         given = state, self.space, self.estimation, penalty, self.noise_sd()
@@ -73,9 +77,10 @@ class StudyTarget(SaemTarget):
         due = [np.vstack(both) for both in zip(due, found.due or due, strict=True)]
         return replace(found, draws=draws, due=due, is_scouting=True)
 
-    def noise_sd(self) -> NoiseSd:
+    def noise_sd(self) -> NoiseModel:
         estimation = self.estimation
-        return self.space.study.noise_sd(estimation.quantities.all_values(estimation.saem.theta))
+        values = estimation.quantities.all_values(estimation.saem.theta)
+        return self.space.study.noise_sd(values, estimation.sites.bundles[0].emulators)
 
     def inspect(self, state: State) -> State:
         if (other := self._beginning.revised(state)) is not state:
@@ -88,8 +93,16 @@ class StudyTarget(SaemTarget):
         # No emulator can help subjects that press against a solver that gives up.
         if any(problem.fatal for problem in cliffs(state)):
             return state
-        given = self._shared(state), self.estimation, self.progress
+        if state.is_stochastic:
+            # More runs would only make a wrong model more exact.
+            is_wrong = self.progress.near and self.path_problems(state)
+            return replace(state, exhausted=True) if is_wrong else state
+        given = self._shared(state), self.estimation, self.progress.history
         return self._with_other(state, local_emulators.fall_back(state, *given))
+
+    def path_problems(self, state: State) -> list[Problem]:
+        is_path = self.space.study.stochastic == "path"
+        return far_from_normal(state, self.noise_sd()) if is_path else []
 
     def _shared(self, state: State) -> InputSpace:
         """The state's space before any fallback to local emulators."""

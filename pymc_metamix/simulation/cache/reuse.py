@@ -11,7 +11,7 @@ from pymc_metamix.simulation.attempt import Outcome, Returned
 from pymc_metamix.simulation.cache.database import Cache, listed
 from pymc_metamix.simulation.cache.rows import Entry
 from pymc_metamix.simulation.outputs import TOLERANCE, well_shaped
-from pymc_metamix.simulation.runs import SINGLE, Request, Run
+from pymc_metamix.simulation.runs import SEED, SINGLE, Request, Run
 
 # A run that fails now may have met with bad luck, so the check moves on to a few others.
 _CHECKS = 3
@@ -32,7 +32,9 @@ class Reuse:
         execute: Callable[[Request], Outcome],
         outputs: Sequence[str] | None,
         timeout: float | None,
+        stochastic: bool = False,
     ) -> None:
+        self._stochastic = stochastic
         self._cache = cache
         self._execute = execute
         self._outputs = outputs
@@ -95,6 +97,10 @@ class Reuse:
 
     def _check(self, successes: list[Entry]) -> None:
         failure = None
+        if self._stochastic and not (
+            successes := [e for e in successes if SEED in e.request.inputs]
+        ):
+            return self._trust_unrepeated()
         # An output that is constant, as for a dose of zero, would agree with any simulator.
         # And a run with extra times is repeated only for want of one without.
         ranked = sorted(successes, key=lambda each: (self._is_flat(each), len(each.request.times)))
@@ -111,6 +117,16 @@ class Reuse:
             return
         if failure is not None:
             raise self._mismatch(*failure)
+
+    def _trust_unrepeated(self) -> None:
+        """No run can be repeated without its seed, so only the simulator's code vouches for
+        them."""
+        if changed := self._cache.changed_constants:
+            raise StorageError(
+                f"The simulator's constants are not those of the cache {self._cache.path}: "
+                f"{listed(changed)}. It takes no seed, so no run can be repeated to see whether "
+                "that matters. Undo the change, or give cache= another path."
+            )
 
     def _compared(self, entry: Entry) -> dict[str, np.ndarray]:
         """The outputs in use. Another one may be a timing, which never repeats."""
@@ -142,7 +158,8 @@ class Reuse:
         cause = (
             f"Its constants have changed: {listed(changed)}"
             if changed
-            else "Something that it reads has changed, or it is random and needs a fixed seed"
+            else "Something that it reads has changed, or it is random. It then needs "
+            "stochastic=, and must draw all its random numbers from the seed"
         )
         return StorageError(
             f"The simulator does not repeat a run in the cache {self._cache.path}: {finding}. "

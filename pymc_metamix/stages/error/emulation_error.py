@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.emulator import Emulator
+from pymc_metamix.emulator.emulator_record import replicates_of
 from pymc_metamix.estimation.iterations.driver import Saem
 from pymc_metamix.estimation.likelihood.curvature import Curvature
 from pymc_metamix.estimation.likelihood.estimates import Estimates
@@ -39,6 +40,10 @@ COUPLING = 0.6
 # The bound on the log-likelihood's error, over the tolerance, that a converged fit may have. By
 # default that is 1 in the AIC.
 LOGLIK_LIMIT = 5.0
+# With a random simulator, that much would take several times the runs that the estimates do. So the
+# limit is this, and a design aims at the limit itself. Such a design ends with its bound just under
+# the tolerance, and takes more sample paths, lest it end on a bound that is low by chance.
+STOCHASTIC_LOGLIK_LIMIT, STOCHASTIC_PATHS = 10.0, 72
 # A design aims at this share of it, and ends on the second. Up to so many subjects it aims lower,
 # which costs them few runs.
 AIM, CONFIRMED, MANY = 0.6, 0.8, 36
@@ -73,6 +78,10 @@ class EmulationError:
     subjects: int
     looks_noisy: bool  # most of it is in a nugget, which no measured noise accounts for
     all_draws: list[list[InputDraws | None]]  # by bundle and emulator
+    is_stochastic: bool = False  # some simulator is random
+
+    def loglik_limit(self, tolerance: float) -> float:
+        return tolerance * (STOCHASTIC_LOGLIK_LIMIT if self.is_stochastic else LOGLIK_LIMIT)
 
     @property
     def roughly_right(self) -> bool:
@@ -102,13 +111,15 @@ class EmulationError:
 
     def excess(self, tolerance: float, share: float = AIM) -> float:
         """The error over what a design may stop at."""
+        if self.is_stochastic:
+            return self._excess(tolerance, 1.0)
         return self._excess(tolerance, share * np.sqrt(np.clip(self.subjects / MANY, 1 / 3, 1.0)))
 
     def _excess(self, tolerance: float, share: float) -> float:
         return max(
             self.worst / tolerance,
             self.misfit / (LARGEST_MISFIT * max(1.0, tolerance / TOLERANCE)),
-            self.loglik / (share * LOGLIK_LIMIT * tolerance),
+            self.loglik / (share * self.loglik_limit(tolerance)),
         )
 
 
@@ -123,6 +134,7 @@ class Trials:
     misfit: float  # and that for a subject
     noise: float  # the variance of what the emulator takes for noise, over that of its smooth error
     all_draws: list[list[InputDraws | None]]
+    is_stochastic: bool
 
     def error(self, curvature: Curvature, estimates: Estimates, steps: Floats) -> EmulationError:
         quantile = stdtrit(self.count, 0.975)
@@ -138,7 +150,14 @@ class Trials:
         )
         loglik, noisy = float(quantile * self.loglik), self.noise > 1
         return EmulationError(
-            series, float(worst), loglik, self.misfit, self.subjects, noisy, self.all_draws
+            series,
+            float(worst),
+            loglik,
+            self.misfit,
+            self.subjects,
+            noisy,
+            self.all_draws,
+            self.is_stochastic,
         )
 
 
@@ -168,6 +187,9 @@ def try_sample_paths(
     solver = held_out.solver_noise * saem.density.observations
     noise = max(each.noise_share(held_out.noise_sd, solver) for each in sample_paths)
 
+    is_stochastic = any(replicates_of(bundle.emulators[0]) for bundle in sites.bundles)
+    most = STOCHASTIC_PATHS if is_stochastic else SAMPLE_PATHS
+
     score, height, likelihood = probe.evaluate()
     changes: list[Floats] = []
     misfits: list[float] = []
@@ -178,10 +200,19 @@ def try_sample_paths(
         totals, each = np.sum(changes, axis=1), np.concatenate(changes)
         second = (totals.T @ totals + noise * each.T @ each) / len(changes)
         sizes = (float(np.sqrt(np.mean(squares) * (1.0 + noise))) for squares in (heights, misfits))
-        return Trials(len(changes), len(height), second, next(sizes), next(sizes), noise, all_draws)
+        return Trials(
+            len(changes),
+            len(height),
+            second,
+            next(sizes),
+            next(sizes),
+            noise,
+            all_draws,
+            is_stochastic,
+        )
 
     try:
-        while len(changes) < SAMPLE_PATHS and not (len(changes) in LOOKS and enough(trials())):
+        while len(changes) < most and not (len(changes) in LOOKS and enough(trials())):
             tick("Emulator", "bounding its error")
             sites.pretend([each.draw(saem.rng) for each in sample_paths])
             other_score, other_height, other_likelihood = probe.evaluate()

@@ -16,12 +16,15 @@ RECENT = 0.25
 LARGEST_EXCESS = 100.0
 
 
-def runs_needed(history: Sequence[tuple[int, float]], mature: bool) -> float:
+def runs_needed(history: Sequence[tuple[int, float]], mature: bool, random: bool = False) -> float:
     """In all, or infinite. `history` holds each stage's runs, and its error over the tolerance.
 
-    An error often hardly falls at first, so a slow fall is believed only of a `mature` design.
+    An error often hardly falls at first, so a slow fall is believed only of a `mature` design. That
+    of a `random` simulator falls with the root of the runs.
     """
     runs, excess = history[-1]
+    if random:
+        return float(runs * np.clip(excess, 1.0, LARGEST_EXCESS) ** 2)
     recent = {n: e for n, e in history if n >= RECENT * runs and 0 < e < np.inf}
     power = USUAL
     if len(recent) >= 3:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from pymc_metamix.arrays import Floats
+from pymc_metamix.arrays import Floats, Integers
 from pymc_metamix.emulator.emulator import Emulator
 from pymc_metamix.emulator.emulator_record import blocks_of, values_of
 from pymc_metamix.kriging.block import Block
@@ -28,15 +28,15 @@ LOCAL_SHARE = 0.5
 LOCAL_FROM = 8
 
 
-def errors_at(emulator: Emulator, x: Floats, values: Curves) -> Curves:
-    """For new runs, before they are trained on."""
+def errors_at(emulator: Emulator, x: Floats, values: Curves, counts: Integers | int = 1) -> Curves:
+    """For new runs, before they are trained on. Each may be the mean of `counts` replicates."""
     curves = {}
     for output, blocks in blocks_of(emulator).items():
         curves[output] = np.empty_like(values[output])
         for block in blocks:
             mean, process = block.latent(x)
             error = to_latent(values[output][:, block.columns], block.hyper.warp) - mean
-            remaining = block.remaining(x) + block.hyper.nugget
+            remaining = block.remaining(x) + block.hyper.nugget + block.noise_at(x) / counts
             curves[output][:, block.columns] = _standardised(error, remaining, process)
     return curves
 
@@ -61,6 +61,9 @@ def error_shapes(
     for output, blocks in blocks_of(emulator).items():
         for block in blocks:
             weight, x = relevance[block.runs] / relevance[block.runs].sum(), emulator.x[block.runs]
+            if block.noise is not None:
+                shapes[block] = _of_means(block, weight)
+                continue
             # With few runs the hyperparameters have fitted much of what leaving one out would show.
             n, d = block.points.shape
             optimism = n / max(n - d - trend_size(block.hyper.degree, d), 0.25 * n)
@@ -80,6 +83,14 @@ def error_shapes(
                 [np.sqrt(TEST_WEIGHT / valid) * tested, np.sqrt(LEFT_OUT_WEIGHT) * left_out]
             )
     return shapes
+
+
+def _of_means(block: Block, weight: Floats) -> Floats:
+    """For a random simulator. The replicates have measured most of the variance, so errors that are
+    smaller than it are so by chance."""
+    shapes = np.sqrt(weight)[:, None] * _standardised(*block.left_out, block.variance)
+    size = np.linalg.norm(shapes, axis=0)
+    return shapes / np.where(size > 0, np.minimum(size, 1.0), 1.0)
 
 
 def _largest_errors(block: Block, y: Floats, noise: Floats) -> Floats:
@@ -107,7 +118,7 @@ def local_factors(
     noise_sd = noise_sd or OutputSpread.of(emulator)
     for output, blocks in blocks_of(emulator).items():
         for block in blocks:
-            if len(block.runs) < LOCAL_FROM * (emulator.x.shape[1] + 1):
+            if len(block.runs) < LOCAL_FROM * (emulator.x.shape[1] + 1) or block.noise is not None:
                 factors[block] = np.ones(len(draws.points))
                 continue
             y = np.nan_to_num(values_of(emulator)[output][np.ix_(block.runs, block.columns)])

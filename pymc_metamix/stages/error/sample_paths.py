@@ -13,7 +13,7 @@ from scipy.linalg import lapack, solve_triangular
 from pymc_metamix.arrays import Floats
 from pymc_metamix.emulator.bundle import Bundle
 from pymc_metamix.emulator.emulator import Emulator
-from pymc_metamix.emulator.emulator_record import blocks_of, endings_of
+from pymc_metamix.emulator.emulator_record import blocks_of, endings_of, has_paths, paths_of
 from pymc_metamix.kriging.bank import Bank
 from pymc_metamix.kriging.block import Block
 from pymc_metamix.kriging.learning.candidates import has_noise
@@ -103,6 +103,8 @@ class SamplePaths:
             ]
         for g, output in self._bundle.endings:
             blocks.append(self._ending(self._bundle.emulators[g], output, rng))
+        for emulator in filter(has_paths, self._bundle.emulators):
+            blocks += paths_of(emulator).bootstrapped(rng).blocks
         numbered = zip(blocks, self._bundle.bank.blocks, strict=True)
         return pack(Bank([replace(block, columns=like.columns) for block, like in numbered]))
 
