@@ -44,7 +44,8 @@ def draw_population(
     )
 
     x, values = np.empty(means.shape), np.empty((count, len(cohort.time)))
-    wanted, failures = np.ones(x.shape[:2], dtype=bool), len(curves.failed)
+    wanted: np.ndarray = np.ones(x.shape[:2], dtype=bool)
+    failures = len(curves.failed)
     while wanted.any():
         # A subject is drawn again with all its occasions.
         replicate, curve = np.nonzero(wanted)

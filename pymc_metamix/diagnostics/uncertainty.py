@@ -26,7 +26,9 @@ def typical_interval(curves: Curves, covariance: pd.DataFrame, level: float) -> 
     fitted, cohort, study = curves.fitted, curves.cohort, curves.fitted.study
     labels = _labels(study, ("mu", "beta"))
     _require_determined(covariance, labels)
-    sizes = {name: len(study.labels(name)) for name in ("mu", "beta") if name in study.coordinates}
+    sizes: dict[str, int] = {
+        name: len(study.labels(name)) for name in ("mu", "beta") if name in study.coordinates
+    }
     origin = study.means({n: np.zeros(size) for n, size in sizes.items()}, cohort.attributes)
     jacobian = np.reshape(
         [

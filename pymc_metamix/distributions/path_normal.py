@@ -35,9 +35,9 @@ def _logp(
     op: PathNormalRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any
 ) -> Any:
     """Of each row, given the subject's rows before it."""
-    [value], (mean, *spread) = values, parameters
+    [value], (mean, variance, sigma, covariance) = values, parameters
     rows = value.type.shape[-1]
-    root = pt.linalg.cholesky(whole_covariance(*spread, rows))
+    root = pt.linalg.cholesky(whole_covariance(variance, sigma, covariance, rows))
     white = pt.linalg.solve_triangular(root, value - mean, lower=True, b_ndim=1)
     return -0.5 * (white**2 + LOG_2PI) - pt.log((root * np.eye(rows)).sum(axis=-1))
 

@@ -77,11 +77,11 @@ def staged_advice(state: State, history: Sequence[tuple[int, float]]) -> str:
     spent, d, noisy = len(state.runs), len(state.input_scale), (state.solver_noise or 0.0) >= NOISY
     settings = state.settings
     if state.is_stochastic and state.spare < state.price and history:
-        needed = int(float(f"{runs_needed(history, mature=True, random=True):.2g}"))
+        total = int(float(f"{runs_needed(history, mature=True, random=True):.2g}"))
         return (
             f"the design has reached max_runs ({spent} runs). A random simulator's error falls "
-            f"with the root of its runs, so about {needed} are needed in all: go on with "
-            f"pmm.fit(..., resume=fit, max_runs={round(HEADROOM * needed)}), or accept a larger "
+            f"with the root of its runs, so about {total} are needed in all: go on with "
+            f"pmm.fit(..., resume=fit, max_runs={round(HEADROOM * total)}), or accept a larger "
             "tolerance="
         )
     rough, cure = _looks_rough(state.bundle.emulators), LAST_RESORTS

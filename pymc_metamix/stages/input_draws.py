@@ -117,11 +117,6 @@ class InputDraws:
         """(G,): the emulator's variance over the noise's at each point, from those `costs`."""
         return np.sum([each * block.remaining(self.points) for block, each in costs.items()], 0)
 
-    def expected_error(self, output: str, blocks: Sequence[Block], noise_sd: NoiseSd) -> float:
-        """Some blocks' own variance over the noise's, summed over all rows."""
-        costs = {b: self._costs(output, b, noise_sd, np.ones((1, 1))) for b in blocks}
-        return float(self.predictive_variance(costs).sum())
-
     def _costs(self, output: str, block: Block, noise_sd: NoiseSd, shapes: Floats) -> Floats:
         columns = self.columns[output][self.owner]
         among = np.minimum(np.searchsorted(block.columns, columns), len(block.columns) - 1)

@@ -58,9 +58,6 @@ ALONE = 10
 # With many inputs, waiting that long wastes runs. So it chooses its own once it has ALONE_BY runs,
 # provided that those are FEWEST_ALONE for each coefficient.
 ALONE_BY, FEWEST_ALONE = 54, 4
-# From so many runs on, an emulator's own variance is believed enough to refuse a time warp that
-# makes it so many times larger at the subjects.
-STRANDED_FROM, STRANDED = 200, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,23 +237,7 @@ class _Trainer:
         if self._draws is None:
             # A staged design's first emulator only serves to find the subjects.
             return train(runs, self._recipe, plain=self._staged)
-        before = blocks_of(self._set.trained)[output]
-        return self._unless_it_strands(output, runs, before, self._updated(runs, before))
-
-    def _unless_it_strands(
-        self, output: str, runs: Runs, before: list[Block], new: list[Block]
-    ) -> list[Block]:
-        """A new time warp can suit the runs a little better, and yet carry some subjects to warped
-        times that hardly a run has. No later run would mend that, so the old one stays."""
-        warps = [{block.hyper.time_warp for block in blocks} for blocks in (before, new)]
-        is_long = len(runs.x) >= STRANDED_FROM and self._draws and self._noise_sd
-        if not is_long or None in warps[0] | warps[1] or warps[0] == warps[1]:
-            return new
-        assert self._draws is not None
-        assert self._noise_sd is not None
-        kept = retrain(runs, self._recipe, before, False)
-        then, now = (self._draws.expected_error(output, b, self._noise_sd) for b in (kept, new))
-        return kept if now > STRANDED * then else new
+        return self._updated(runs, blocks_of(self._set.trained)[output])
 
     def _runs(self, output: str) -> Runs:
         def importance(y: Floats, weight: Floats) -> Floats:

@@ -115,7 +115,9 @@ class Population(Target):
         """An emulator that missed its latest runs by more than usual has its errors scaled up."""
         cohort, found = self._cohort, Emulated.empty(len(points), len(self._cohort.time))
         for subjects, each in zip(self._groups, state.sets, strict=True):
-            misses = np.nan_to_num(np.hstack([*(each.held_out or {"": [[OPTIMISM]]}).values()]))
+            misses = np.nan_to_num(
+                np.hstack([*each.held_out.values()]) if each.held_out else OPTIMISM
+            )
             surprise = max(1.0, float(np.sqrt(np.mean(misses**2))) / OPTIMISM)
             for i in subjects:
                 rows, emulator = cohort.rows_of[i], each.trained

@@ -154,7 +154,7 @@ def select_covariates(
     contrasts = Contrasts(fitted, stepwise, resources)
     with Reporter(progressbar) as reporter:
         contrasts.settle(f"covariates {relations} {levels}", reporter)
-        chosen, runs, problems = fit, contrasts.runs, []
+        chosen, runs, problems = fit, contrasts.runs, list[Problem]()
         if stepwise.chosen.study.effects != fitted.study.effects:
             chosen, problems = _whole_fit(fit, stepwise.chosen, contrasts, resources, reporter)
             runs += chosen.runs

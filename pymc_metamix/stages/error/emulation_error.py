@@ -51,8 +51,9 @@ AIM, CONFIRMED, MANY = 0.6, 0.8, 36
 LARGEST_BOUND, LARGEST_BOUNDED_MISFIT = 2.0, 1.0
 # Predictions for each sample path. A small sample's noise adds to the bound.
 PROBE_ROWS = 2**14
-# With a sample that is this ragged, they get as many draws as that has, up to 256.
-RAGGED_PROBE = 0.7
+# Where the importance sample is this ragged, one of a few draws would decide the bound. The sample
+# paths are then tried on as many draws of each subject as that sample has, up to the second number.
+RAGGED_PROBE, LARGEST_PROBE = 0.7, 256
 # A shallow ridge has no estimate to move, and the emulator need only show that it is level. So an
 # error in its slope counts for this share.
 SHALLOW = 0.2
@@ -162,10 +163,10 @@ class Trials:
 
 
 def probe_size(finish: Finish) -> int:
-    """Draws of each subject. In a small ragged sample, one draw would decide the bound."""
+    """How many draws of each subject the sample paths are tried on."""
     affordable = 2 ** int(np.log2(PROBE_ROWS / finish.surface.saem.density.observations))
     own = finish.surface.psi.shape[1] if finish.raggedness > RAGGED_PROBE else 0
-    return int(max(np.clip(affordable, 16, 64), min(own, 256)))
+    return int(max(np.clip(affordable, 16, 64), min(own, LARGEST_PROBE)))
 
 
 def try_sample_paths(
