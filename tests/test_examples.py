@@ -41,6 +41,14 @@ def test_theophylline(load):
 
 
 @pytest.mark.slow
+def test_epidemic(load):
+    example = load("epidemic")
+    fit = example["main"]()
+    assert fit.converged
+    assert ((fit.estimates["estimate"] - example["TRUTH"]).abs() < 3 * fit.estimates["se"]).all()
+
+
+@pytest.mark.slow
 def test_phenobarb(load, tmp_path):
     assert_matches(load("phenobarb")["main"](tmp_path), "phenobarb")
     images = [plt.imread(path) for path in tmp_path.glob("*.png")]

@@ -132,6 +132,14 @@ def test_model_building(page, tmp_path):
     assert "Profile likelihoods" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
+def test_random_simulators(page):
+    fit = page("docs/random-simulators.md")["fit"]
+    assert fit.converged
+    truth = [np.log(1.2), np.log(0.25), 0.3, 0.3, 8.0]
+    assert ((fit.estimates["estimate"] - truth).abs() < 3 * fit.estimates["se"]).all()
+
+
 def test_formats(page):
     names = page("docs/formats.md")
     pd.testing.assert_frame_equal(names["loaded"].estimates, names["fit"].estimates)

@@ -132,7 +132,9 @@ def _check_shapes(emulator: EmulatorRecord) -> None:
     covers = [(blocks, size) for blocks in emulator._blocks.values()]
     if (replicates := emulator._replicates) is not None:
         _expect(_holds(replicates.counts, runs) and _indexes(replicates.counts - 1, 2**31))
-        _expect(all(_holds(y, len(replicates.point), size) for y in replicates.values.values()))
+        _expect(
+            all(_holds(y, int(replicates.counts.sum()), size) for y in replicates.values.values())
+        )
     if (paths := emulator._paths) is not None:
         covers.append((paths.spreads, width := size * len(emulator._values)))
         _expect(

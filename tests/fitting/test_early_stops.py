@@ -157,12 +157,14 @@ def test_residuals_and_the_predictive_check_use_the_curves_that_last(fitted):
     assert abs(table["NPDE"].mean()) < 0.3
     assert 0.75 < table["NPDE"].std() < 1.25
     check = predictive_check(
-        curves_for(fitted, "", None), 200, None, False, np.random.default_rng(0)
+        curves_for(fitted, "", None), 200, None, False, None, np.random.default_rng(0)
     )
     [(observed, (low, high))] = [(each.observed, each.bands) for each in check.values()]
     assert ((low < observed) & (observed < high)).mean() > 0.75
     with pytest.raises(pmm.InputError, match="corrected=False"):
-        predictive_check(curves_for(fitted, "", None), 200, None, True, np.random.default_rng(0))
+        predictive_check(
+            curves_for(fitted, "", None), 200, None, True, None, np.random.default_rng(0)
+        )
 
 
 @pytest.mark.slow

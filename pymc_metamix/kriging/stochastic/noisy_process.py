@@ -29,6 +29,10 @@ LOG_LENGTH_RANGE = (np.log(0.1), np.log(300.0))
 # The process's variance, over the noise's in one run. At the least it still covers the error of the
 # constant, and at the most the matrix is still well enough conditioned.
 SIGNAL_RANGE = (0.1, 1e11)
+# The likeliest variance of the process flattens the slopes a little. That predicts best, but it
+# widens every omega in the same direction, by about as much as the noise moves it. With so many
+# times that variance, the bias is small beside the noise, which the error bound does cover.
+UNDERSMOOTHING = 5.0
 
 
 class Group(NamedTuple):
@@ -73,7 +77,7 @@ def noisy_blocks(
     hyper = Hyperparameters(kernel, 0, spread * np.exp(best.x[:d]), least_nugget(len(x)), warp)
     points = (x - centre) @ hyper.metric
     k, blocks = correlation(kernel, cdist(points, points, "sqeuclidean")), []
-    for group, signal in zip(groups, np.exp(best.x[d:]), strict=True):
+    for group, signal in zip(groups, UNDERSMOOTHING * np.exp(best.x[d:]), strict=True):
         white, nugget = whitening(k + np.diag(group.noise / signal / counts), hyper.nugget)
         block = Block(
             hyper=replace(hyper, nugget=nugget),

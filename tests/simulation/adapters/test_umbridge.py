@@ -62,7 +62,8 @@ def test_a_fit_tries_extra_times_only_on_a_model_without_times_of_its_own(url, t
     data = pd.DataFrame({"id": subject, "t": t, "y": y})
     parameters = {"k": 0.5, "scale": pmm.Parameter(1.0, random=False, fixed=True)}
     fit = pmm.fit(**arguments(simulator=simulator, data=data, parameters=parameters))
-    assert fit.runs - len(fit.emulator.x) == (0 if times else PAIRS + 1)
+    # Where no shortcut is checked, one run may be repeated to see whether the model is random.
+    assert fit.runs - len(fit.emulator.x) in ((0, 1) if times else (PAIRS + 1,))
 
 
 def test_workers_failures_and_the_cache(url, tmp_path):
