@@ -6,19 +6,25 @@ class MetamixError(Exception):
 
 
 class InputError(MetamixError, ValueError):
-    """An argument or a table cannot be used as given."""
+    """An argument or a table cannot be used as given. It is also a `ValueError`."""
 
 
 class ModelError(MetamixError, ValueError):
-    """A PyMC model does not have the form that SAEM needs."""
+    """A PyMC model lacks the form that `saem` or `sample` needs, or its posterior is improper.
+
+    It is also a `ValueError`.
+    """
 
 
 class SimulatorError(MetamixError, RuntimeError):
-    """The simulator failed, or returned something that cannot be used."""
+    """The simulator keeps failing, or returns something unusable. It is also a `RuntimeError`."""
 
 
 class StorageError(MetamixError, OSError):
-    """A cache or a saved file cannot be read or written, or belongs to something else."""
+    """A cache or a saved file cannot be read or written, or belongs to something else.
+
+    It is also an `OSError`.
+    """
 
 
 class RunsNeeded(MetamixError):
@@ -26,7 +32,7 @@ class RunsNeeded(MetamixError):
 
 
 class MetamixWarning(UserWarning):
-    """Base of every warning that this package gives."""
+    """Base of every warning that this package gives, and itself a `UserWarning`."""
 
 
 class ConvergenceWarning(MetamixWarning):
@@ -42,4 +48,4 @@ class IdentifiabilityWarning(MetamixWarning):
 
 
 class SimulatorWarning(MetamixWarning):
-    """Some runs of the simulator failed."""
+    """Some runs of the simulator failed, or it is not as the design assumed."""

@@ -1,4 +1,4 @@
-"""The manual's code runs, its links lead somewhere, and its reference agrees with the package."""
+"""The manual's code runs, its links lead somewhere, and `help` is complete."""
 
 import inspect
 import os
@@ -8,20 +8,16 @@ import subprocess
 import sys
 from contextlib import chdir, closing
 from pathlib import Path
+from pkgutil import resolve_name
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import pymc_metamix as pmm
 from examples.benchmarks.paper_problems import simulate
-from pymc_metamix.diagnostics.bootstrap import Bootstrap
-from pymc_metamix.fitting.check_emulator import EmulatorCheck
-from pymc_metamix.results.comparison import Comparison
-from pymc_metamix.results.covariate_search import CovariateSearch
-from pymc_metamix.results.profile import Profile
-from pymc_metamix.results.sensitivity import Sensitivity
 from tests.public_data import assert_matches
 from tests.simulation.adapters.test_umbridge import url  # noqa: F401
 
@@ -30,7 +26,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
-FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.M | re.S)
+FENCE = re.compile(r"^ *```(\S*)\n(.*?)^ *```", re.M | re.S)
 CONTINUES = re.compile(r"continues\s+the\s+\[tutorial\]")
 
 
@@ -85,11 +81,15 @@ def test_every_page_with_code_is_run(page):
         if own_test(name) not in globals():
             page(name)
     languages = {kind for text in PAGES.values() for kind, _ in FENCE.findall(text)}
-    assert languages <= {"python", "sh", "text"}
+    assert languages <= {"python", "sh", "text", "{eval-rst}", "{include}", "{toctree}"}
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork", "ignore:overflow encountered in dot")
 def test_readme(page):
-    assert_matches(page("README.md")["fit"], "theoph")
+    names = page("README.md")
+    assert_matches(names["fit"], "theoph")
+    assert pmm.check_emulator(names["idata"]).ok
 
 
 def test_tutorial(tutorial):
@@ -269,87 +269,38 @@ def test_links_and_their_anchors_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target.read_text("utf-8"))):
                 broken.append(f"{name}: {link}")
     assert not broken, "\n".join(broken)
-    assert {path.resolve() for path in (ROOT / "docs").rglob("[!.]*.*")} <= reached
+    files = [*(ROOT / "docs").rglob("*.png"), *(ROOT / "docs").glob("*.md")]
+    assert {path.resolve() for path in files if path.name != "index.md"} <= reached
 
 
-REFERENCE = PAGES["docs/api.md"]
-# By heading, without the code spans' marks.
-SECTIONS = {
-    heading.replace("`", ""): text
-    for heading, text in re.findall(r"^#+ ([^\n]*)\n(.*?)(?=^#|\Z)", REFERENCE, re.M | re.S)
-}
-SIGNATURES = {
-    name: (arguments, text)
-    for text in SECTIONS.values()
-    for block in blocks(text, "text")
-    for name, arguments in re.findall(r"^([\w.]+)(\(.*?\))$", block, re.M | re.S)
-}
-# The classes whose attributes the reference lists, and under which heading.
-RESULTS = {
-    "The result, Fit": pmm.Fit,
-    "Emulator": pmm.Emulator,
-    "Parameter": pmm.Parameter,
-    "Fit.bootstrap": Bootstrap,
-    "Fit.profile": Profile,
-    "Fit.select_covariates": CovariateSearch,
-    "Fit.sensitivity": Sensitivity,
-    "compare": Comparison,
-    "check_emulator": EmulatorCheck,
-}
+def public_objects():
+    """By name: all that the reference shows, with the classes' public methods."""
+    found = {}
+    for path in re.findall(r"^\.\. auto\w+:: ([\w.]+)", PAGES["docs/api.md"], re.M):
+        found[name := path.rpartition(".")[2]] = value = resolve_name(path)
+        if inspect.isclass(value) and not issubclass(value, (Exception, pmm.SubjectMetropolis)):
+            own = [m for m in vars(value) if m[0] != "_" and inspect.isroutine(getattr(value, m))]
+            found |= {f"{name}.{m}": getattr(value, m) for m in own if callable(getattr(value, m))}
+    return found
 
 
-def mentioned(text):
-    return set(re.findall(r"`(\w+)`", FENCE.sub("", text)))
+def test_the_reference_shows_every_public_name():
+    shown = public_objects()
+    assert set(pmm.__all__) <= shown.keys()
+    members = re.findall(r"\w+", " ".join(re.findall(r":members: (.*)", PAGES["docs/api.md"])))
+    assert {name.partition(".")[2] for name in shown if "." in name} == set(members)
 
 
-def listed(text, header):
-    """The names in the first column of the tables whose first header matches."""
-    tables = re.findall(rf"^\| {header} \|.*\n((?:\|.*\n)+)", text, re.M)
-    return mentioned(" ".join(re.findall(r"^\|([^|]*)", "".join(tables), re.M)))
-
-
-def members(cls):
-    names = {*dir(cls), *getattr(cls, "__dataclass_fields__", ())}
-    return {name for name in names if not name.startswith("_")}
-
-
-def methods(cls):
-    return {name for name in members(cls) if callable(getattr(cls, name, None))}
-
-
-def test_the_reference_has_every_public_name_and_no_other():
-    public = {name: getattr(pmm, name) for name in pmm.__all__}
-    assert [name for name, value in public.items() if not value.__doc__] == []
-    raised = {n for n, v in public.items() if inspect.isclass(v) and issubclass(v, Exception)}
-    section = SECTIONS["Warnings and errors"]
-    assert listed(section, "(?:warning|error)") <= raised <= mentioned(section)
-
-    callables = public.keys() - raised - {"Fit", "Emulator", "EmulatedNormal"}
-    callables |= {"EmulatedNormal.dist"}
-    for cls in (*RESULTS.values(), pmm.CommandSimulator, pmm.UMBridgeSimulator, pmm.BatchSimulator):
-        callables |= {f"{cls.__name__}.{name}" for name in methods(cls)}
-    assert SIGNATURES.keys() == callables
-
-
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_the_reference_has_the_signature_and_describes_each_argument(name):
-    arguments, text = SIGNATURES[name]
-    owner, _, method = name.partition(".")
-    function = getattr(getattr(pmm, owner), method) if method else getattr(pmm, owner)
-    real = [
-        parameter.replace(annotation=parameter.empty)
-        for parameter in inspect.signature(function).parameters.values()
-        if parameter.name != "self"
-    ]
-    written = inspect.signature(eval(f"lambda {arguments[1:-1]}: None".replace("\n", " ")))
-    assert str(written) == str(inspect.Signature(real))
-
-    shared = listed(SECTIONS["Shared arguments"], "argument")
-    shared |= listed(SECTIONS["Kriging options"], "option")
-    assert listed(text, "argument") <= written.parameters.keys() <= mentioned(text) | shared
-
-
-@pytest.mark.parametrize("heading", RESULTS)
-def test_the_reference_lists_exactly_the_attributes(heading):
-    cls = RESULTS[heading]
-    assert listed(SECTIONS[heading], "(?:argument and )?attribute") == members(cls) - methods(cls)
+@pytest.mark.parametrize("name", public_objects())
+def test_help_names_every_argument_and_attribute(name):
+    value = public_objects()[name]
+    words = set(re.findall(r"\w+", value.__doc__))
+    if "Attributes" in words:
+        wanted = {m for m in dir(value) if not callable(getattr(value, m))}
+        wanted |= value.__dataclass_fields__.keys()
+    elif inspect.isclass(value) and issubclass(value, (Exception, pm.Distribution)):
+        wanted = set()
+    else:
+        wanted = set(inspect.signature(value).parameters) - {"self"}
+    if not re.search("(with its|from the same) arguments", value.__doc__):
+        assert {each for each in wanted if each[0] != "_"} <= words

@@ -3,8 +3,8 @@
     python examples/benchmarks/manual_figures.py [--quick]
 
 The error against the runs comes from fits with ever larger budgets, three seeds each. The coverage
-is drawn from the tables of docs/replication.md. The last figure shows where a posterior's runs
-went.
+is drawn from the tables of docs/replication.md, and the solves from that of docs/benchmarks.md.
+The other two show where a posterior's runs went, and what kriging does.
 """
 
 import argparse
@@ -70,6 +70,45 @@ def coverage():
     return figure
 
 
+def solves():
+    page = (DOCS / "benchmarks.md").read_text("utf-8").partition("### nlmixr2")[2]
+    rows = re.findall(r"^\| (\w*) ?\| (`pmm.fit`|FOCEi|SAEM) \| ([\d,]+) \|", page, re.M)
+    studies = [study for study, _, _ in rows if study]
+    counts = np.reshape([int(count.replace(",", "")) for *_, count in rows], (len(studies), -1))
+    figure = Figure((6.5, 3.0), layout="constrained")
+    ax = figure.subplots()
+    tools = {"pymc-metamix": "C0", "nlmixr2, FOCEi": "0.7", "nlmixr2, SAEM": "0.45"}
+    for k, (tool, colour) in enumerate(tools.items()):
+        places = np.arange(len(studies)) + 0.28 * (k - 1)
+        bars = ax.barh(places, counts[:, k], 0.26, color=colour, label=tool, log=True)
+        ax.bar_label(bars, fmt="{:,.0f}", padding=3, fontsize=8)
+    ax.set_yticks(range(len(studies)), studies)
+    ax.set(xlabel="solves of the ODE for one fit", xlim=(1, 10 * counts.max()))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def kriging():
+    def simulator(x):
+        return np.sin(3.0 * x) * np.exp(-0.3 * x)
+
+    x, runs = np.linspace(0, 3, 200)[:, None], np.array([[0.1], [0.5], [1.0], [1.5], [2.8]])
+    options = {"kernel": "gaussian", "trend": "constant", "transform": "identity", "nugget": 0}
+    emulator = pmm.Emulator.from_runs(runs, simulator(runs), [1.0], lengthscales=0.6, **options)
+    mean, variance = (each[:, 0] for each in emulator.predict(x))
+    figure = Figure((6, 3.0), layout="constrained")
+    ax, width = figure.subplots(), 2.0 * np.sqrt(variance)
+    ax.plot(x, simulator(x), "k:", label="simulator")
+    ax.plot(x, mean, label="emulator's mean")
+    ax.fill_between(x[:, 0], mean - width, mean + width, alpha=0.2, label="± 2 standard deviations")
+    ax.plot(runs, simulator(runs), "ko", label="runs")
+    ax.set(xlabel="a parameter", ylabel="the output at one time")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
 def runs_of_a_posterior():
     runs = []
 
@@ -94,10 +133,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one small fit, nothing written")
     if parser.parse_args().quick:
-        return print(error_against_runs({"onset": (12,)}, [1], Records(None)), coverage())
+        print(error_against_runs({"onset": (12,)}, [1], Records(None)))
+        return print(coverage(), solves(), kriging())
     figure = error_against_runs(BUDGETS, (1, 2, 3), Records(OUTPUT / "error_against_runs.jsonl"))
     figure.savefig(DOCS / "images" / "error_against_runs.png", dpi=110)
-    coverage().savefig(DOCS / "images" / "coverage.png", dpi=110)
+    for drawn in (coverage, solves, kriging):
+        drawn().savefig(DOCS / "images" / f"{drawn.__name__}.png", dpi=110)
     runs_of_a_posterior().savefig(DOCS / "images" / "posterior_runs.png", dpi=110)
 
 

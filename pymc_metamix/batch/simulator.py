@@ -75,23 +75,26 @@ class BatchSimulator(QueuedSimulator):
         return type(self), (self.path,)
 
     def ask(self) -> list[PendingRun]:
-        """Every run that is needed and has not been told, oldest first."""
+        """List every run that is needed and has not been told, oldest first.
+
+        Each has an `id`, its times `t`, and a dict of `inputs`, with any `events`.
+        """
         return [
             PendingRun(each.id, each.request.times.copy(), dict(each.request.arguments()))
             for each in (self._queue.waiting() if self.path.exists() else ())
         ]
 
     def tell(self, id: int, values: Any) -> None:
-        """Store the result of a run: an array with a value for each time, a dict of those by
-        output, or None if the run failed.
+        """Store the `values` of the run with that `id`.
 
-        A wrong `id` or shape is refused with an `InputError`, and changes nothing. A result may be
-        told twice. The first one counts, except that a good result replaces a failure.
+        They are what a simulator would return, or None if the run failed. A wrong id or shape is
+        refused with an `InputError`, and changes nothing. A result may be told twice. The first one
+        counts, except that a good result replaces a failure.
         """
         self._tell(self._find(id), values)
 
     def ask_csv(self, folder: str | os.PathLike[str]) -> list[int]:
-        """Write what `ask` lists as CSV files in a folder, and return the runs' ids.
+        """Write what `ask` lists as CSV files in a `folder`, and return the runs' ids.
 
         `runs.csv` has a row for each run, with `run_id` and the inputs. `times.csv` has a row for
         each time of each run, with `run_id` and `t`. If the study has events, `events.csv` has
@@ -102,8 +105,8 @@ class BatchSimulator(QueuedSimulator):
         return [each.id for each in waiting]
 
     def tell_csv(self, path: str | os.PathLike[str]) -> list[int]:
-        """Store the results in a CSV file, or in all `.csv` files of a folder, and return their
-        ids.
+        """Store the results in the CSV file at `path`, or in all those of a folder, and return
+        their ids.
 
         A file has the columns `run_id` and `t`, and one for each output, with a row for each time
         of each run. A failed run has a single row, with nothing but its id. If some results are

@@ -80,20 +80,22 @@ def black_box(
     extra_times: bool = True,
     stochastic: str | None = None,
 ) -> Callable[..., Any]:
-    """A function `f(t, **inputs)` of tensors that stands for `simulator(t, **inputs)` in a model.
+    """Make a function `f(t, **inputs)` of tensors that stands for a simulator in a PyMC model.
 
     `t` and the inputs broadcast against each other, as in a closed form, and rows with equal inputs
-    are one run. `sample` and `saem` emulate it. Plain PyMC runs the simulator itself.
+    are one run. `sample` and `saem` emulate the simulator. Plain PyMC runs it.
 
     Parameters
     ----------
+    simulator
+        A callable `simulator(t, **inputs)` that returns one value for each time.
     outputs
         The names to take from a simulator that returns a dict. `f` then returns a dict too.
     cores, executor, cache, timeout, workers, extra_times
         As in `fit`. They apply to the runs that `sample` and `saem` make.
     stochastic
-        "mean" for a random simulator: `f` then stands for its mean, and each run gets a new `seed`
-        if it takes one. Plain PyMC gets a single run.
+        "mean" for a random simulator. `f` then stands for its mean, and each run gets a new `seed`
+        if the simulator takes one. Plain PyMC gets a single run.
 
     Examples
     --------

@@ -23,6 +23,9 @@ META_MODELS = ("simple", "intermediate", "complete")
 class EmulatedNormal(Continuous):
     r"""Observations that are an emulator's prediction plus normal noise.
 
+    In a model, write `EmulatedNormal(name, emulator, psi, ...)`, with PyMC's own `observed`, `dims`
+    and `shape`.
+
     Parameters
     ----------
     emulator
@@ -31,7 +34,7 @@ class EmulatedNormal(Continuous):
         Its inputs, (subjects, d), in the order of `emulator.inputs`, or a dict of them by name.
     subject, time
         For each row, an index into `psi` and a time: arrays or `pm.Data`. Without `subject`,
-        `psi` and `time` broadcast as in `Emulator.mean`.
+        `psi` and `time` broadcast as in `Emulator.mean`. The complete meta-model needs `subject`.
     sigma
         The noise's standard deviation: one value, or one for each row.
     meta_model
@@ -55,6 +58,7 @@ class EmulatedNormal(Continuous):
         output: str | None = None,
         **kwargs: Any,
     ) -> TensorVariable:
+        """The distribution without a name, from the same arguments."""
         check_choice("meta_model", meta_model, META_MODELS)
         if not isinstance(emulator, Emulator):
             raise InputError(

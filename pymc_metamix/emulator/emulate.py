@@ -29,12 +29,25 @@ def design(
     method: str = "maximin",
     random_seed: Any = None,
 ) -> pd.DataFrame:
-    """A table of inputs to run, one row a run, that fills a box.
+    """Make a table of inputs that fills a box, with one row for each run.
 
-    `method` is "maximin" (a Latin hypercube whose points keep apart), "lhs" (one optimised for
-    discrepancy) or "sobol". The table can be written to a file, run by hand, and given with the
-    results to `Emulator.from_runs`.
+    The table can be written to a file, run by hand, and given with the results to
+    `Emulator.from_runs`.
 
+    Parameters
+    ----------
+    bounds
+        A dict of (lower, upper) by input.
+    runs
+        How many rows to make.
+    method
+        "maximin" for a Latin hypercube whose points keep apart, "lhs" for one that is optimised for
+        discrepancy, or "sobol".
+    random_seed
+        An integer, a NumPy `Generator` or `RandomState`, or None.
+
+    Examples
+    --------
     >>> design({"k": (0.1, 1.0), "V": (5, 20)}, 30, random_seed=1).shape
     (30, 2)
     """
@@ -69,38 +82,50 @@ def emulate(
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> Emulator:
-    """Run `simulator(t, **inputs)` on a space-filling design, and fit a kriging emulator.
+    """Run a simulator on a space-filling design, and fit a kriging emulator to those runs.
 
-    Parameters
-    ----------
+    A curve that is NaN or infinite from some time on has stopped, and its earlier values are kept.
+
+    The emulator and its runs
+    -------------------------
+    simulator
+        A callable `simulator(t, **inputs)`, as in `fit`.
     times
         Where the curves are wanted. They are sorted, and repeats are dropped.
     bounds, runs, method
         Each input's (lower, upper), and the size and kind of the `design`.
+    cores, executor, cache, timeout, random_seed, progressbar
+        As in `fit`.
+
+    Kriging options
+    ---------------
     kernel
         "gaussian", "matern52", "matern32", or "auto" to choose by likelihood.
     trend
         "constant", "linear" or "quadratic".
     isotropic
-        One length-scale for all inputs, each measured in the design's standard deviations.
+        If True, all inputs have one length-scale, in the design's standard deviations.
     per_time
-        A kernel for each time, rather than one for all times or for a few groups of them.
+        If True, each time has its own kernel. Otherwise all times share one, or a few groups of
+        them do.
     transform
-        "identity", "asinh", or "auto" to choose by leave-one-out error.
+        "identity", "asinh" (a logarithm that takes zeros and negative values), or "auto" to choose
+        by leave-one-out error.
     nugget
-        The noise variance as a fraction of the process variance. None: estimated where the runs
-        call for it.
+        The variance of the runs' noise, as a fraction of that of the process. By default it is
+        estimated if the runs look noisy.
     lengthscales
-        Fixes them, in the inputs' own units.
-    cores, executor, cache, timeout
-        Where runs execute, the file that keeps them, and the seconds that one may take.
+        One number, or one for each input, in the inputs' own units. By default they are found by
+        maximum likelihood.
+
+    Returns
+    -------
+    Emulator
 
     Notes
     -----
-    A curve that is NaN or infinite from some time on has stopped, and its earlier values are kept.
-
-    The paper's recipe is `kernel="gaussian", isotropic=True, per_time=True,
-    transform="identity", nugget=0`.
+    The recipe of Barbillon, Barthélémy and Samson is `kernel="gaussian"`, `isotropic=True`,
+    `per_time=True`, `transform="identity"` and `nugget=0`.
     """
     recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
     times = np.unique(checks.checked_times(times))

@@ -39,20 +39,35 @@ from pymc_metamix.simulation.runs import SINGLE
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Emulator(EmulatorRecord):
-    """A kriging emulator of a simulator's curves. Make one with `emulate` or `from_runs`.
+    """A kriging emulator of a simulator's curves, on n runs with d inputs and T times.
+
+    It cannot be changed, and has no public constructor. Make one with `emulate` or `from_runs`.
 
     Attributes
     ----------
     inputs
         The inputs' names, in the order of the last axis of `x`.
+    outputs
+        The outputs' names. There are none if the simulator returns one array.
     times
-        Its own times, sorted.
-    x, stage
-        The inputs of its runs, (n, d), and the stage of the design that added each.
+        Its own times, (T,), sorted.
+    x, y
+        The runs' inputs, (n, d), and their values, (n, T), which are NaN after a curve has stopped.
+        If there are `outputs`, `y` is a dict of such arrays.
+    replicates
+        (n,): how many runs were made at each row of `x`. That is 1 unless the simulator is random,
+        when `y` holds their averages.
+    stage
+        (n,): the stage of the design that added each run, from 0.
     bounds
         (d, 2): the box that its design filled, or else the range of its runs.
     failed
         (m, d): inputs at which the simulator failed.
+    covering_distance
+        How far a point of `bounds` can be from every run, with the box as the unit cube.
+    hyperparameters
+        A DataFrame with a row for each group of times that shares a kernel. Its columns
+        `learnt_metric` and `learnt_clock` say whether the group has a metric and a time warp.
 
     Examples
     --------
@@ -80,11 +95,20 @@ class Emulator(EmulatorRecord):
         nugget: float | None = None,
         lengthscales: Any = None,
     ) -> "Emulator":
-        """Train on runs made elsewhere.
+        """Train an emulator on runs that were made elsewhere.
 
-        `x` is (n, d) or a DataFrame, and `y` is (n, T), or a dict of those by output. `inputs`
-        names the columns of an array, or picks them from a DataFrame. A curve that stopped early
-        ends in NaN. For the other options, see `emulate`.
+        Parameters
+        ----------
+        x
+            The runs' inputs: an array (n, d), or a DataFrame.
+        y, times
+            Their values, (n, T), at those times; or a dict of such arrays by output. A curve that
+            stopped early ends in NaN.
+        inputs
+            It picks a DataFrame's columns, or names an array's, which are otherwise `x0`, `x1` and
+            so on.
+        kernel, trend, isotropic, per_time, transform, nugget, lengthscales
+            As in `emulate`.
         """
         recipe = Recipe(kernel, trend, isotropic, per_time, transform, nugget, lengthscales)
         names, points, values, times = checks.checked_runs(x, y, times, inputs)
@@ -92,10 +116,11 @@ class Emulator(EmulatorRecord):
         return trained(names, times, points, values, recipe)
 
     def extend(self, x: Any, y: Any) -> "Emulator":
-        """A new emulator, trained in the same way on these runs too. `y` is at `times`.
+        """Return a new emulator that is trained in the same way, on the runs `x` and `y` too.
 
-        A fit's time warp was learnt from more times than its emulator holds. Where training without
-        those is much worse, the kriging stays as it was, with a warning.
+        They are as in `from_runs`, at this emulator's `times`. A fit's time warp was learnt from
+        more times than its emulator holds. Where training without those is much worse, the kriging
+        stays as it was, with a warning.
         """
         refuse_stochastic(self, "extend")
         _, points, values, _ = checks.checked_runs(x, y, self.times, self.inputs, self._held)
@@ -168,11 +193,19 @@ class Emulator(EmulatorRecord):
         )
 
     def predict(self, x: Any, t: Any = None, *, output: str | None = None) -> tuple[Floats, Floats]:
-        """The kriging mean and variance, in NumPy.
+        """Return the kriging mean and variance, as two NumPy arrays.
 
-        Without `t`, `x` (..., d) gives (..., T) at the emulator's own times. With it, `t`
-        broadcasts against the leading axes of `x`: (n, d) with (n,) is n paired rows, and
-        `x[:, None]` with (m,) is a grid.
+        Parameters
+        ----------
+        x
+            Points, with the inputs on the last axis in the order of `inputs`. A DataFrame or a dict
+            is matched by name.
+        t
+            Without it, `x` (..., d) gives (..., T) at the emulator's own times. With it, `t`
+            broadcasts against the leading axes of `x`: (n, d) with (n,) is n paired rows, and
+            `x[:, None]` with (m,) is a grid.
+        output
+            Which output, if there are several.
         """
         x = checks.input_array(x, self.inputs, self._held)
         if not np.isfinite(x).all():
@@ -204,39 +237,42 @@ class Emulator(EmulatorRecord):
         return floored(mean, floors).reshape(shape), variance.reshape(shape)
 
     def mean(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
-        """The mean of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
+        """The mean of `predict`, with its arguments, as a differentiable PyTensor expression."""
         rows, shape = broadcast_rows(self, x, t, output)
         return rows.mean.reshape(shape)
 
     def variance(self, x: Any, t: Any = None, *, output: str | None = None) -> TensorVariable:
-        """The variance of `predict` as a PyTensor expression, differentiable in `x` and `t`."""
+        """The variance of `predict`, with its arguments, as a differentiable expression."""
         rows, shape = broadcast_rows(self, x, t, output)
         return rows.variance.reshape(shape)
 
     def covariance(self, x: Any, t: Any, *, output: str | None = None) -> TensorVariable:
-        """The (n, n) kriging covariance of n paired rows, `x` (n, d) and `t` (n,)."""
+        """The (n, n) kriging covariance of an `output` at n paired rows, as a PyTensor expression.
+
+        `x` is (n, d) and `t` is (n,).
+        """
         rows, shape = broadcast_rows(self, x, t, output)
         if len(shape) != 1:
             raise InputError("covariance takes paired rows: x of shape (n, d) and t of shape (n,)")
         return rows.covariance()
 
     def leave_one_out(self, *, output: str | None = None) -> tuple[Floats, Floats]:
-        """Each run's mean and variance, (n, T), as predicted from the other runs.
+        """Predict each run from the others: the mean and variance of an `output`, both (n, T).
 
-        The hyperparameters are kept. A run that the kriging does not use (a repeat, or one far
-        from the subjects of a staged design) gets its ordinary prediction. Both are NaN after the
-        end of a run that stopped early.
+        The hyperparameters are kept. A run that the kriging does not use (a repeat, or one far from
+        the subjects of a staged design) gets its ordinary prediction. Both are NaN after the end of
+        a run that stopped early.
         """
         name = self._output(output)
         return left_out(self._blocks[name], self.x, self._values[name])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the emulator to one file, which replaces an older one only once it is whole."""
+        """Write one file at `path`, which replaces an older one only once it is whole."""
         save_emulator(self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Emulator":
-        """Read what `save` wrote. No code in the file is ever run."""
+        """Read what `save` wrote at `path`. No code in the file is ever run."""
         return load_emulator(cls, path)
 
     def __repr__(self) -> str:

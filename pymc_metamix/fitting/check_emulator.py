@@ -29,15 +29,16 @@ class EmulatorCheck:
     Attributes
     ----------
     ok
-        No mean may have moved by more than the tolerance.
+        Whether every emulation error is within the tolerance.
     emulation_error
-        A 95% bound on how far the emulator moved each mean, in the draws' standard deviations.
-        For a `Fit`, its own `emulation_error`.
+        A 95% bound on how far the emulator moved each posterior mean, the random effects' included,
+        in posterior standard deviations. It is infinite where no bound can be given. For a `Fit`,
+        it is that fit's own `emulation_error`.
     ranges
-        By input: the range of the runs, that of the draws, and the share of draws `outside`.
+        By input: `runs_from`, `runs_to`, `draws_from`, `draws_to`, and the share of draws `outside`
+        the runs' range.
     runs
-        How often the simulator was run: for a result of `sample` or a `Fit`, by that call, and
-        otherwise for the model's emulators.
+        How often the simulator was run: by `sample` or the fit, or else for the model's emulators.
     """
 
     ok: bool
@@ -66,12 +67,26 @@ def check_emulator(
     tolerance: float = TOLERANCE,
     random_seed: Any = 0,
 ) -> EmulatorCheck:
-    """Report whether a model's emulator is good where some draws lie, and warn if it is not.
+    """Report whether an emulator is good where some draws lie, and warn if it is not.
 
-    `result` is what `pm.sample` returned for `model`, or a `Fit`, whose conditional draws are then
-    taken. The check makes no run: it rests on the leave-one-out errors of the runs nearby.
+    The check makes no run. It rests on the leave-one-out errors of the runs nearby, or for a result
+    of `sample` on the fresh runs that were made at its draws.
 
-    A result of `sample` needs no model. It holds what fresh runs at its own draws have shown.
+    Parameters
+    ----------
+    result
+        A result of `sample`, which needs no model; or what `pm.sample` returned for `model`; or a
+        `Fit`, whose conditional draws are then taken.
+    model
+        A `pm.Model`. By default it is that of the enclosing `with` block.
+    tolerance
+        How far the emulator may move a posterior mean, in posterior standard deviations.
+    random_seed
+        An integer, a NumPy `Generator` or `RandomState`, or None.
+
+    Returns
+    -------
+    EmulatorCheck
     """
     tolerance = checked_tolerance(tolerance)
     if (record := record_of(result)) is not None:

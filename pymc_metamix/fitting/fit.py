@@ -75,75 +75,129 @@ def fit(
     shared_noise: bool = False,
     stochastic: str | None = None,
 ) -> Fit:
-    """Fit a nonlinear mixed-effects model whose curves come from `simulator(t, **inputs)`.
+    """Fit a nonlinear mixed-effects model to a table, by maximum likelihood.
 
-    Parameters
-    ----------
+    Each subject's curve comes from `simulator(t, **inputs)`, with parameters that vary between
+    subjects. The simulator is run in stages, an emulator learns from those runs, and SAEM
+    (stochastic approximation EM) estimates the population on the emulator. The stages end when the
+    emulator can have moved no estimate by more than `tolerance` standard errors.
+
+    The simulator
+    -------------
     simulator
-        Any callable, or a `BatchSimulator` for runs that are made elsewhere.
-    data
-        A long table, or the path of a file that `read_data` reads.
-    subject, time, observed
-        Its columns. For several outputs, `observed` is `{output: column}`.
-    parameters
-        Each parameter's `Parameter`; a bare number `x` means `Parameter(x)`.
-    inputs
-        Columns that are constant within a subject, passed to the simulator by name.
-    events
-        A table with the subject column; the simulator gets that subject's rows as `events=`.
-        An `ODESimulator` needs none: it gets the dose rows of `data`.
-    covariance
-        "diagonal", "full", or blocks such as `[["V", "CL"]]`.
-    error
-        "additive", "proportional", "combined", "combined1", "power", "exponential", "student_t",
-        "poisson", "negative_binomial" or "binary"; or a dict by output.
-    censored
-        A column: 1 where the true value is below the recorded one, -1 where above. Or a dict of
-        columns by output.
-    meta_model
-        "simple", "intermediate", "complete", or "exact" for no emulator.
-    runs
-        None: the design grows in stages until the emulation error is within `tolerance` standard
-        errors. A number: a single design of that size inside the parameters' bounds.
-    max_runs
-        The most that the design may hold, counting a resumed fit's runs. By default 100 for each
-        input of each emulator, and at least 200; if that is not enough, the design may go on
-        with an emulator for each subject, and 10 (inputs + 1) more runs for each.
-    batch
-        Runs in each stage after the first. By default it follows the distance to the tolerance.
-    workers
-        How many runs can go at once. Each stage is filled up to a multiple, so there are fewer.
-        It changes the design, which `cores` and `executor` never do.
-    kriging
-        Options of `emulate`, such as `{"kernel": "matern52", "trend": "quadratic"}`.
-    initvals
-        Starts for "omega", "sigma", "sigma_proportional", "corr", "beta" or "mu": a number, one
-        for each element, or a dict by label.
-    resume
-        An earlier fit to go on from, with its estimates and its runs.
-    chains, explore, smooth, mcmc_steps, compile_kwargs
-        As in `saem`. In a staged design, `explore` and `smooth` are those of the last stage.
-    cores, executor, cache, timeout
-        Where runs execute, the file that keeps them, and the seconds that one may take.
+        A callable that takes an array of times and one subject's values by name, and returns one
+        value for each time, or a dict of such arrays by output. A `BatchSimulator` stands for runs
+        that are made elsewhere.
+    stochastic
+        For a random simulator, which then gets a new `seed` for each run if it takes one. With
+        "mean", the data follow its mean. With "path", each subject is one run of it, measured with
+        noise. Expect thousands of runs.
     extra_times
-        Whether a staged design may ask the simulator for more times than were observed, and later
-        ones, and for the response to a single row of `events`. It checks that they change no value.
+        Whether the simulator may be asked for more times than were observed, for later ones, and
+        for the response to a single row of `events`. That saves runs, and real runs check that it
+        changes no value.
+
+    The data
+    --------
+    data
+        A table with a row for each subject and time, from pandas, polars or pyarrow, or the path of
+        a file that `read_data` reads.
+    subject, time, observed
+        The names of its columns. With a column for each of several outputs, `observed` is
+        `{output: column}`.
     output
-        A column whose levels name the simulator's outputs; `observed` is then one column for all.
+        The column that says which of the simulator's outputs a row measures, such as "DVID".
+        `observed` is then one column for all outputs.
+    censored
+        A column that is 1 where the true value is below the recorded one, and -1 where it is above.
+        For several outputs it may be `{output: column}`.
+    inputs
+        Columns that are constant within a subject, such as a dose. They are passed to the simulator
+        by name.
+    events
+        A second table or its path, with the subject column. The simulator gets each subject's rows
+        as `events=`. An `ODESimulator` needs none, because it gets the dose rows of `data`.
     occasion
         A column that divides each subject's rows into curves of their own, between which a
-        `Parameter` may vary. "EVID" begins a new one at each reset.
-    fixed
-        Estimates to hold, by their labels, such as `{"omega[ka]": 0.3}`.
-    priors
-        By label and on that label's scale, such as `{"mu[Km]": pm.Normal.dist(1.6, 1.15)}`. The fit
-        is then the mode of the marginal posterior, and its `loglik` the likelihood there.
+        `Parameter` may vary. With "EVID", each reset begins a new occasion.
+
+    The model
+    ---------
+    parameters
+        A `Parameter` for each name that is estimated. A bare number `x` means `Parameter(x)`, which
+        is log-normal across subjects and starts at `x`.
+    covariance
+        Which random effects are correlated: "diagonal" for none, "full" for all, or blocks such as
+        `[["V", "CL"]]`.
+    error
+        The error model: "additive", "proportional", "combined", "combined1", "power",
+        "exponential", "student_t", "poisson", "negative_binomial" or "binary". For several outputs
+        it may be a dict by output.
     shared_noise
-        True: all outputs have one `sigma`, as the sensors of one instrument would.
-    stochastic
-        For a random simulator, which then gets a new `seed` for each run if it takes one. "mean":
-        the data follow its mean. "path": each subject is one run of it, measured with noise.
-        Expect thousands of runs.
+        If True, all outputs have the same noise parameters, as the sensors of one instrument would.
+    fixed
+        Estimates to hold at a value, by their labels, such as `{"omega[ka]": 0.3}`.
+    priors
+        Priors by label and on that label's scale, such as `{"mu[Km]": pm.Normal.dist(1.6, 1.15)}`.
+        The fit is then the mode of the marginal posterior, and its `loglik` is the likelihood
+        there.
+
+    The emulator and its runs
+    -------------------------
+    tolerance
+        The most that the emulator may move an estimate, in standard errors.
+    max_runs
+        The most runs that the design may hold, counting those of a resumed fit. By default each
+        emulator may have 100 for each input, and at least 200. If that is too few, subjects may get
+        emulators of their own, with 10 (inputs + 1) more runs each. A random simulator may have 100
+        times as many.
+    resume
+        An earlier `Fit` to go on from, with its estimates and its runs.
+    runs
+        A number asks for a single design of that size inside the parameters' bounds, instead of one
+        that grows in stages.
+    batch
+        How many runs each stage after the first adds. By default that depends on how far the
+        emulation error is from `tolerance`.
+    meta_model
+        What becomes of the emulator's own variance. "intermediate" adds it to that of the noise,
+        "simple" ignores it, and "complete" also keeps its correlation between subjects. "exact"
+        uses no emulator and takes tens of thousands of runs; it ignores `runs`, `batch` and
+        `kriging`, and refuses `max_runs`.
+    kriging
+        A dict of the kriging options of `emulate`, such as `{"kernel": "matern52"}`.
+
+    Where runs execute
+    ------------------
+    cores
+        How many worker processes make the runs. With 1, the simulator is called in this process.
+    executor
+        A `concurrent.futures.Executor` or a Dask client, instead of `cores`.
+    workers
+        How many runs can go at once. Each stage is filled up to a multiple of that, so there are
+        fewer stages. This changes the design, which `cores` and `executor` never do.
+    cache
+        The path of an SQLite file that keeps each run the moment it finishes.
+    timeout
+        The seconds after which a run is killed and counts as failed.
+
+    The estimation
+    --------------
+    initvals
+        Starting values for "mu", "beta", "omega", "corr", "gamma" or a variable of the error model,
+        such as "sigma". Each is a number, a list, or a dict by label.
+    chains, explore, smooth, mcmc_steps, compile_kwargs
+        As in `saem`. In a staged design, `explore` and `smooth` are those of the last stage.
+    random_seed
+        An integer, a NumPy `Generator` or `RandomState`, or None.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Fit
+        Print it for the estimates. If its `converged` is False, a warning has said why, and what to
+        do.
     """
     random_seed = call_record.recorded_seed(lasting_seed(random_seed, simulator, cache))
     given = dict(locals())

@@ -67,29 +67,38 @@ def refine(
     extra_times: bool = True,
     workers: int = 1,
 ) -> Emulator:
-    """A better emulator for a hand-written model: its runs, and new ones where the subjects lie.
+    """Improve the emulator of a hand-written model, with new runs where the subjects lie.
 
-    Build the model again with it, and fit or sample anew. The given model is not changed.
+    The given model is not changed: build it again with the result, and fit or sample anew. After
+    `fit`, use its `resume` instead.
 
     Parameters
     ----------
     result
-        A `Fit` from `saem`: each stage estimates again, so the runs follow the subjects. Or what
-        `pm.sample` returned for `model`: the runs go where those draws lie, and if the new
-        posterior lies elsewhere, `check_emulator` will say so.
+        A `Fit` from `saem`, or what `pm.sample` returned for `model`. With a fit, each stage
+        estimates again, so the runs follow the subjects. With a posterior, the runs go where its
+        draws lie; if the new posterior lies elsewhere, `check_emulator` will say so.
     simulator
         It is called with the emulator's times and inputs, as `emulate` calls it.
+    model
+        A `pm.Model`. By default it is that of the enclosing `with` block.
     emulator
-        Which one, if the model has several.
+        Which emulator to improve, if the model has several.
     bounds
-        Limits that no new run crosses, by input. The emulator's own box is no limit.
+        (lower, upper) by input, which no new run crosses. The emulator's own box is no limit.
     max_runs
         The most new runs. By default 100 for each input, and at least 200.
     extra_times
         Whether an emulator that has a time warp may have the simulator run at more times than its
-        own, and at later ones, to learn that warp again. It checks that they change no value.
-    tolerance, batch, workers, cores, executor, cache, timeout
+        own, and at later ones, to learn that warp again. Real runs check that this changes no
+        value.
+    tolerance, batch, workers, cores, executor, cache, timeout, random_seed, progressbar
         As in `fit`.
+
+    Returns
+    -------
+    Emulator
+        A new one, on the old runs and the new.
     """
     tolerance, batch = options.checked_tolerance(tolerance), optional_count("batch", batch)
     max_runs, workers = (

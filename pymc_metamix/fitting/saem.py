@@ -60,36 +60,57 @@ def saem(
     compile_kwargs: Mapping[str, Any] | None = None,
     max_runs: int | None = None,
 ) -> Fit:
-    """Maximum likelihood for a hierarchical model whose subjects are independent.
+    """Fit a hierarchical PyMC model by maximum likelihood, with stochastic approximation EM.
 
-    If the model has a `black_box`, its simulators are emulated by a staged design, as in `fit`.
+    The subjects must be independent. If the model has a `black_box`, its simulators are emulated by
+    a staged design, as in `fit`.
 
-    Parameters
-    ----------
+    The model
+    ---------
     random_effects
-        The variables to integrate out. They have the subjects along any axis, or are nested
-        within subjects. Every other free variable is estimated; its prior gives only its support
-        and its start.
-    initvals
-        Starting values by variable, as in `pm.sample`.
-    step
-        PyMC step methods for the random effects. By default, `SubjectMetropolis`.
-    chains
-        Markov chains for each subject. By default, several when the subjects are few.
-    explore, smooth
-        Iterations at step size 1, then at falling step sizes. Numbers are obeyed exactly. At None
-        they are chosen, and the last iterate is corrected by Newton steps on the likelihood.
-    mcmc_steps
-        Proposals for each subject and iteration.
+        The variables to integrate out, or their names. They have the subjects along any axis, or
+        are nested within subjects. Every other free variable is estimated.
+    model
+        A `pm.Model`. By default it is that of the enclosing `with` block.
     use_priors
-        Find the mode of the marginal posterior, on the variables' own scale.
+        If True, find the mode of the marginal posterior, on the variables' own scale. Otherwise a
+        prior gives only a variable's support and its start.
+
+    The emulator and its runs
+    -------------------------
     tolerance
         The emulation error, in standard errors, beyond which the fit is not `converged`.
-    compile_kwargs
-        If given, the logp graphs are compiled by `pytensor.function` with these options. By
-        default they are evaluated node by node, which is quicker than compiling them.
     max_runs
         The most runs of the model's black boxes, as in `sample`.
+
+    The estimation
+    --------------
+    initvals
+        Starting values by variable, as in `pm.sample`. By default each is its prior's own.
+    step
+        `pm.Metropolis`, `pm.Slice` or `pm.NUTS` on the random effects, instead of
+        `SubjectMetropolis`.
+    chains
+        How many Markov chains each subject has. By default there are several when the subjects are
+        few.
+    explore, smooth
+        How many iterations are made at step size 1, and then at falling step sizes. By default they
+        are chosen, and Newton steps on the likelihood correct the last iterate. Numbers are obeyed
+        exactly, and with `smooth` given the last iterate is the estimate.
+    mcmc_steps
+        How many proposals each chain makes in an iteration.
+    compile_kwargs
+        If given, the logp graphs are compiled by `pytensor.function` with these options, which can
+        pay for a model with a `scan`. By default they are evaluated node by node in NumPy, which is
+        quicker than compiling them.
+    random_seed
+        An integer, a NumPy `Generator` or `RandomState`, or None.
+    progressbar
+        Whether to show progress.
+
+    Returns
+    -------
+    Fit
 
     Examples
     --------

@@ -39,27 +39,40 @@ def sample(
     progressbar: bool = True,
     **kwargs: Any,
 ) -> Any:
-    """The posterior of a model that calls slow simulators, from few of their runs.
+    """Draw from the posterior of a model that calls slow simulators, with few of their runs.
 
     It emulates every `black_box`, every Op made by `pytensor.wrap_py` and every
     `pm.ode.DifferentialEquation`, samples with `pm.sample`, and checks the draws with fresh runs.
-    It returns what `pm.sample` returns, with one more group that holds the emulators. The model is
-    not changed.
+    The model is not changed.
 
     Parameters
     ----------
+    draws
+        How many draws each chain makes.
+    model
+        A `pm.Model`. By default it is that of the enclosing `with` block.
     tolerance
         How far the emulators may move any posterior mean or standard deviation, in posterior
         standard deviations. If that is not reached, the draws come with a warning.
     max_runs
-        The most runs, of all simulators together. By default each may take 100 for each of its
-        inputs, and at least 200.
+        The most runs in all, which several simulators share equally. By default each may take 100
+        for each of its inputs, and at least 200.
     run_options
-        For the simulators that are no `black_box`: a dict with any of `cores`, `executor`,
-        `cache`, `timeout` and `workers`.
+        For the simulators that are no `black_box`: a dict with any of `cores`, `executor`, `cache`,
+        `timeout` and `workers`, as in `fit`.
+    random_seed
+        An integer, a NumPy `Generator` or `RandomState`, or None.
+    progressbar
+        Whether to show progress.
     kwargs
-        They go to `pm.sample`, `cores` among them. `initvals` say where to begin with a flat or a
-        very wide prior.
+        They go to `pm.sample`, `cores` among them, but may hold no step method and no trace.
+        `initvals` say where to begin with a flat or a very wide prior.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What `pm.sample` returns, with one more group, `emulator`. Pass it to `check_emulator` for
+        the runs and the emulation error.
     """
     model, tolerance = checked_model(model), checked_tolerance(tolerance)
     max_runs, options = optional_count("max_runs", max_runs), RunOptions.of(run_options)

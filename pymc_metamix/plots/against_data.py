@@ -11,9 +11,16 @@ from pymc_metamix.results.result import Fit, curves_for
 def plot_predictions(
     fit: Fit, *, simulator: Callable[..., Any] | None = None, ax: Any = None
 ) -> Any:
-    """The data against PRED and against IPRED. Returns the axes, two for each output.
+    """Plot the data of a `fit` against PRED and IPRED. Returns the axes, two for each output.
 
     Censored rows are marked at their limit. Exponential error gives logarithmic axes.
+
+    Parameters
+    ----------
+    simulator
+        As in `Fit.predict`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     curves = curves_for(look.checked_fit(fit, "plot_predictions"), "plot_predictions", simulator)
     look.pyplot()

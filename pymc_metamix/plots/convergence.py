@@ -11,10 +11,10 @@ from pymc_metamix.results.result import Fit
 
 
 def plot_convergence(fit: Fit, *, ax: Any = None) -> Any:
-    """One panel for each estimate's trajectory. Returns the axes.
+    """Plot each estimate of a `fit` by iteration. Returns the axes, or draws on those in `ax`.
 
-    Smoothing iterations are shaded, Newton's corrections are dots, and a dotted line marks each
-    new stage of the design, where the emulator changes.
+    Smoothing iterations are shaded, Newton's corrections are dots, and a dotted line marks each new
+    stage of the design, where the emulator changes.
     """
     groups = datasets(look.checked_fit(fit, "plot_convergence").idata)
     phase, stage = (groups["trajectory_stats"][name].values[0] for name in ("phase", "stage"))

@@ -15,10 +15,16 @@ MAX_PANELS = 60
 def plot_comparison(
     results: Comparison | Mapping[str, Any] | Sequence[Any], *, ax: Any = None
 ) -> Any:
-    """Each result's estimate and 95% interval, in one panel for each label. Returns the axes.
+    """Plot each result's estimates and 95% intervals. Returns the axes, one for each label.
 
-    `results` is what `compare` takes, or what it returned. A fit is a circle, and a posterior's
-    mean is a square. An estimate with no interval is hollow.
+    A fit is a circle, and a posterior's mean is a square. An estimate with no interval is hollow.
+
+    Parameters
+    ----------
+    results
+        What `compare` takes, or what it returned.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     comparison = results if isinstance(results, Comparison) else compare(results)
     table = comparison.estimates

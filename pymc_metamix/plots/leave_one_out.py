@@ -34,11 +34,19 @@ def emulators_of(source: Any, plot: str) -> list[Emulator]:
 
 
 def plot_emulator(source: Fit | Emulator, *, ax: Any = None) -> Any:
-    """Each run's values as predicted from the other runs, by stage. Returns the axes.
+    """Plot each run's values as predicted from the other runs, by stage. Returns the axes.
 
-    For each output: predicted against simulated; the errors over the emulator's own standard
-    deviation, which should mostly lie within 2; and, after `pmm.fit`, the errors over the residual
-    standard deviation, which should be well under 1 in the last stages, near the subjects.
+    Each output has a panel of predicted against simulated values, and one of the errors over the
+    emulator's own standard deviation, which should mostly lie within 2. After `fit`, a third has
+    the errors over the residual standard deviation. Those should be well under 1 in the last
+    stages, near the subjects.
+
+    Parameters
+    ----------
+    source
+        A `Fit` or an `Emulator`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     emulators = emulators_of(source, "plot_emulator")
     fitted = study_of(source) if isinstance(source, Fit) else None

@@ -12,10 +12,17 @@ from pymc_metamix.results.profile import Profile, standard_errors
 
 
 def plot_profile(profile: Profile, *, ax: Any = None) -> Any:
-    """The fall of the log-likelihood against each estimate's value. Returns the axes.
+    """Plot the fall of the log-likelihood against each estimate's value. Returns the axes.
 
-    `profile` is what `Fit.profile` returned. The interval lies under the horizontal line, and has
-    an arrow where it is open. The dashed parabola is what the standard error implies.
+    The interval lies under the horizontal line, and has an arrow where it is open. The dashed
+    parabola is what the standard error implies.
+
+    Parameters
+    ----------
+    profile
+        What `Fit.profile` returned.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     if not isinstance(profile, Profile):
         raise InputError(f"plot_profile takes fit.profile(); got a {type(profile).__name__}")

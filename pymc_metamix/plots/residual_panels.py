@@ -25,10 +25,18 @@ def plot_residuals(
     ax: Any = None,
     residuals: str | Sequence[str] = ("IWRES", "NPDE"),
 ) -> Any:
-    """Three panels for each output and each kind of residual. Returns the axes.
+    """Plot the residuals of a `fit` against time, prediction and normal quantiles.
 
-    `residuals` chooses among "IWRES", "NPDE" and "CWRES". The blue line joins the means of bins.
-    The other options are those of `Fit.residuals`.
+    The blue line joins the means of bins. It returns the axes, three for each output and kind.
+
+    Parameters
+    ----------
+    residuals
+        The kinds to show, among "IWRES", "NPDE" and "CWRES".
+    replicates, simulator, random_seed
+        As in `Fit.residuals`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     study = fitted_for(look.checked_fit(fit, "plot_residuals"), "plot_residuals").study
     names = [residuals] if isinstance(residuals, str) else list(residuals)

@@ -13,10 +13,17 @@ from pymc_metamix.results.result import Fit
 
 
 def plot_design(source: Fit | Emulator, *, ax: Any = None) -> Any:
-    """One panel for each pair of the emulator's inputs. Returns the axes.
+    """Plot the runs, in one panel for each pair of the emulator's inputs. Returns the axes.
 
-    Runs are coloured by stage and failed runs are crosses; under them, in grey, lie a fit's
+    Runs are coloured by stage, and failed runs are crosses. Under them, in grey, lie a fit's
     conditional draws. With a single input, the runs are drawn against their stage.
+
+    Parameters
+    ----------
+    source
+        A `Fit` or an `Emulator`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     emulators = emulators_of(source, "plot_design")
     names = emulators[0].inputs

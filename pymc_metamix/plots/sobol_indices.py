@@ -8,10 +8,17 @@ from pymc_metamix.results.sensitivity import Sensitivity
 
 
 def plot_sensitivity(sensitivity: Sensitivity, *, ax: Any = None) -> Any:
-    """Each parameter's indices against time, in one panel for each output. Returns the axes.
+    """Plot each parameter's Sobol indices against time. Returns the axes, one for each output.
 
-    `sensitivity` is what `Fit.sensitivity` returned. The total index is a solid line and the
-    first-order index a dashed one. The gap between them is the parameter's interactions.
+    The total index is a solid line and the first-order index a dashed one. The gap between them is
+    the parameter's interactions.
+
+    Parameters
+    ----------
+    sensitivity
+        What `Fit.sensitivity` returned.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     if not isinstance(sensitivity, Sensitivity):
         raise InputError(

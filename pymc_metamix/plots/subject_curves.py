@@ -29,10 +29,19 @@ def plot_individuals(
     simulator: Callable[..., Any] | None = None,
     ax: Any = None,
 ) -> Any:
-    """One panel for each subject and output, with the data, IPRED and PRED. Returns the axes.
+    """Plot the data, IPRED and PRED of a `fit`. Returns the axes, one for each subject and output.
 
-    `subjects` lists the labels to show; by default the first 12. Smooth curves cost two runs for
-    each. With no simulator at hand, predictions are marked at the observed times only.
+    Smooth curves cost two runs for each subject. With no simulator at hand, predictions are marked
+    at the observed times only.
+
+    Parameters
+    ----------
+    subjects
+        The labels of the subjects to show; by default the first 12.
+    simulator
+        As in `Fit.predict`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     fitted = fitted_for(look.checked_fit(fit, "plot_individuals"), "plot_individuals")
     dataset = fitted.study.dataset

@@ -22,23 +22,29 @@ def plot_vpc(
     ax: Any = None,
     by: Any = None,
 ) -> Any:
-    """The data's 5th, 50th and 95th percentiles, over the bands of 95% of simulated studies.
+    """Plot a visual predictive check of a `fit`. Returns the axes, one for each output and group.
 
-    Returns the axes, one for each output and group. A percentile outside its band is ringed.
-    Censored values count at their limit, in the data and in the simulations.
+    The data's 5th, 50th and 95th percentiles are drawn over the bands that hold 95% of those of
+    simulated studies. A percentile outside its band is ringed. Censored values count at their
+    limit, in the data and in the simulations.
 
     Parameters
     ----------
     bins
-        How many bins of time, or their edges. By default up to 12, cut at gaps in the times.
+        How many bins of time, or their edges. By default there are up to 12, cut at gaps in the
+        times.
     corrected
-        Multiply each value by its bin's median PRED over its own PRED: for subjects whose doses
-        or covariates differ widely.
-    simulator
-        As in `Fit.predict`.
+        If True, each value is multiplied by its bin's median PRED over its own PRED. That suits
+        subjects whose doses or covariates differ widely.
     by
         Check groups of subjects apart: the name of an input, a covariate or the occasions' column,
         or a Series by subject. A number with more than 8 values makes three groups of equal size.
+    replicates
+        How many studies to simulate.
+    simulator, random_seed
+        As in `Fit.simulate`.
+    ax
+        Matplotlib axes to draw on, one for each panel. By default a new figure is made.
     """
     curves = curves_for(look.checked_fit(fit, "plot_vpc"), "plot_vpc", simulator)
     look.pyplot()

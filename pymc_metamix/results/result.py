@@ -35,31 +35,55 @@ from pymc_metamix.study.fitted_study import FittedStudy
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitRecord):
-    """A fitted mixed model.
+    """A fitted mixed model, as `fit` and `saem` return it. It has no public constructor.
+
+    Printed, it adds typical values, CV%, the shrinkage `1 - sd(eta) / omega`, and ArviZ's R-hat and
+    effective sample size for up to 60 of the random effects. After `saem` a fit has `individuals`,
+    `report` and `save`. Its other methods need a result of `fit`.
 
     Attributes
     ----------
     estimates
-        `estimate`, `se`, and the 95% interval `lower` to `upper`, under ArviZ's labels.
+        A DataFrame of `estimate`, `se`, and the 95% interval `lower` to `upper`, by label.
     covariance
-        The estimates' covariance matrix, by label. It is 0 for an estimate that is held, and NaN
-        for one that has no standard error.
+        The estimates' covariance matrix, a DataFrame by label. It is 0 for an estimate that is
+        held, and NaN for one that has no standard error.
     loglik, aic, bic
-        The marginal log-likelihood of the data as recorded. BIC's n is the number of subjects.
-        A fit with priors has the likelihood at its estimates, and NaN for AIC and BIC.
+        The marginal log-likelihood of the data as recorded, with all constants, and the criteria
+        that follow from it. BIC's n is the number of subjects. With priors, `loglik` leaves them
+        out, and AIC and BIC are NaN.
     converged
-        SAEM has settled, runs support the estimates, and the emulation error is within its
+        Whether SAEM has settled, runs support the estimates, and the emulation error is within its
         tolerance, also in the log-likelihood.
     runs
         How many times this call ran the simulator.
     emulation_error
-        A 95% bound on how far the emulator moved each estimate, in standard errors. It is
-        infinite where no bound can be given.
+        A Series with a 95% bound on how far the emulator moved each estimate, in standard errors.
+        It is 0 without an emulator, and infinite where no bound can be given.
     idata
-        Conditional draws of the random effects (`posterior`, `sample_stats`), the iterations
-        (`trajectory`, `trajectory_stats`) and the `observed_data`.
-    model, emulator
-        The PyMC model and its emulator: None without one, and a dict if there are several.
+        In the form that `pm.sample` returns: the random effects' conditional draws with the
+        estimates (`posterior`, `sample_stats`), SAEM's iterations (`trajectory`,
+        `trajectory_stats`), the `observed_data` and any `constant_data`.
+    model
+        The `pm.Model`.
+    emulator
+        Its `Emulator`, or None. After `fit`, the inputs are named for their scales, such as
+        `log_ka`. Several emulators come as a dict: by subject after `fit`, and numbered after
+        `saem`.
+
+    Notes
+    -----
+    After `saem`, the estimates are the free parameters, and the Deterministics of up to 100
+    elements that depend on them alone, under the model's own names and coords. After `fit` they
+    have these labels:
+
+    - `mu[ka]` is the population mean, on the parameter's scale. A fixed one has an `se` of 0.
+    - `beta[V, log_wt]` is a covariate's coefficient, and `beta[V, Sex=Male]` is that of a category
+      against its first level.
+    - `omega[ka]` and `corr[V, CL]` are the random effects' standard deviations and correlations.
+    - `gamma[CL]` is the standard deviation between occasions.
+    - `sigma`, `sigma_proportional`, `power`, `nu` and `dispersion` describe the noise. With several
+      outputs they are `sigma[output]` and so on, unless the outputs share their noise.
     """
 
     def individuals(self) -> pd.DataFrame:
@@ -105,7 +129,8 @@ class Fit(FitRecord):
         times
             Predict every output of every subject at these times instead.
         subjects
-            A table of new subjects with their inputs and covariates. They have no `IPRED`.
+            A table of new subjects with their inputs and covariates, or its path. They have no
+            `IPRED`.
         events
             The new subjects' events; without `subjects`, other events for the fitted subjects.
         simulator
@@ -136,10 +161,19 @@ class Fit(FitRecord):
     ) -> pd.DataFrame:
         """The table of `predict`, with `observed`, `censored`, `IWRES`, `NPDE` and `CWRES`.
 
-        `NPDE` ranks each subject's data among `replicates` simulations, decorrelated across its
-        times and outputs. `CWRES` is as nlmixr2 defines it. Under exponential error the residuals
-        are those of the logarithms. On a censored row they belong to a value drawn beyond the
-        limit, given the subject's data. `simulator` is as in `predict`.
+        `NPDE` ranks each subject's data among simulated ones, decorrelated across its times and
+        outputs. `CWRES` is as nlmixr2 defines it. Under exponential error the residuals are those
+        of the logarithms. On a censored row they belong to a value drawn beyond the limit, given
+        the subject's data.
+
+        Parameters
+        ----------
+        replicates
+            How many simulations the NPDE rests on, at least 50.
+        simulator
+            As in `predict`.
+        random_seed
+            An integer, a NumPy `Generator` or `RandomState`, or None.
         """
         count = whole_number("replicates", replicates, FEWEST_REPLICATES)
         return residuals(curves_for(self, "residuals", simulator), count, generator(random_seed))
@@ -158,21 +192,27 @@ class Fit(FitRecord):
         outputs: str | Sequence[str] | None = None,
         max_runs: int | None = None,
     ) -> pd.DataFrame:
-        """A new study, with new random effects and noise, as a table that `pmm.fit` can take.
+        """Simulate a new study, with new random effects and noise, as a table that `fit` can take.
 
-        It has the data's own subject, time, observed, censored, input and covariate columns, and
-        is censored at the data's limits. With a number of `replicates`, that many studies are
-        stacked, and a column `replicate` numbers them. The other arguments are as in `predict`.
+        It has the data's own subject, time, observed, censored, input and covariate columns, and is
+        censored at the data's limits.
 
         Parameters
         ----------
+        replicates
+            With a number, that many studies are stacked, and a column `replicate` numbers them.
+        times, subjects, events, simulator, multiply
+            As in `predict`.
         uncertainty
-            True: each replicate draws its own population values, by the estimates' covariance.
+            If True, each replicate draws its own population values, by the estimates' covariance.
         outputs
-            One that was not measured has no noise, and comes in a column of its own name.
+            As in `predict`. An output that was not measured has no noise, and comes in a column of
+            its own name.
         max_runs
             The most runs to make where the fit's emulator does not serve. With it, a `simulator`
             too makes only the runs that are needed, and not every curve.
+        random_seed
+            An integer, a NumPy `Generator` or `RandomState`, or None.
         """
         fitted, rng = fitted_for(self, "simulate"), generator(random_seed)
         count, most = optional_count("replicates", replicates), optional_count("max_runs", max_runs)
@@ -206,8 +246,12 @@ class Fit(FitRecord):
         subject
             The label of the subject whose inputs, covariates and events are used. By default it is
             the one whose inputs and covariates are most central.
-        simulator, max_runs
+        simulator, max_runs, random_seed
             As in `profile`.
+
+        Returns
+        -------
+        Sensitivity
         """
         fitted, notes = fitted_for(self, "sensitivity"), list[str]()
         cohort, most = (
@@ -246,7 +290,13 @@ class Fit(FitRecord):
             It makes more runs if the emulator is not good enough. By default the fit's own makes
             up to two for each subject (or 100 if that is more, and never over 1,000).
         max_runs, run_options
-            As in `sample`.
+            As in `Fit.sample`.
+        random_seed, progressbar
+            As in `fit`.
+
+        Returns
+        -------
+        Profile
         """
         level, fitted = probability("level", level, 0.95), fitted_for(self, "profile")
         given = _going_on("contrasts").Resources.of(
@@ -282,8 +332,12 @@ class Fit(FitRecord):
         forward, backward
             The most significant candidate is added while its p-value is below `forward`. Then the
             least significant is removed while its p-value is above `backward`.
-        simulator, max_runs, run_options
+        simulator, max_runs, run_options, random_seed, progressbar
             As in `profile`.
+
+        Returns
+        -------
+        CovariateSearch
         """
         levels = probability("forward", forward, 0.05), probability("backward", backward, 0.01)
         fitted = fitted_for(self, "select_covariates")
@@ -302,12 +356,27 @@ class Fit(FitRecord):
         progressbar: bool = True,
         cores: int = 1,
     ) -> Bootstrap:
-        """Simulate the study `replicates` times and fit each on the emulator, with no runs.
+        """A parametric bootstrap: simulate the study again and again, and fit each replicate.
 
-        The result has a `summary` (`estimate`, `bias`, `se`, `lower`, `upper`), and each
-        replicate's `estimates` and `status`. A warning counts those that failed or did not
-        converge. With `simulator`, or after an exact fit, each replicate is an exact fit. So many
-        replicates as there are `cores` are fitted at once, which changes no result.
+        A warning counts the replicates that failed or did not converge.
+
+        Parameters
+        ----------
+        replicates
+            How many studies to simulate.
+        simulator
+            By default each replicate is fitted on the emulator, with no runs. With a simulator, or
+            after an exact fit, each is an exact fit.
+        cores
+            How many replicates are fitted at once, which changes no result.
+        random_seed
+            An integer, a NumPy `Generator` or `RandomState`, or None.
+        progressbar
+            Whether to show progress.
+
+        Returns
+        -------
+        Bootstrap
         """
         fitted, count = fitted_for(self, "bootstrap"), whole_number("replicates", replicates, 2)
         given = simulator, generator(random_seed), progressbar, whole_number("cores", cores)
@@ -322,19 +391,25 @@ class Fit(FitRecord):
         run_options: Mapping[str, Any] | None = None,
         **kwargs: Any,
     ) -> Any:
-        """The posterior under the fit's priors, and under wide ones for the other estimates.
+        """Draw from the posterior under the fit's priors, and wide ones for the other estimates.
 
-        It returns what `pm.sample` returns, and `kwargs` go to that. If the emulator may have moved
-        a posterior mean by over `tolerance` standard deviations, there is a warning.
+        It returns what `pm.sample` returns. `check_emulator` needs no model for that result.
 
         Parameters
         ----------
         simulator
             With it, more runs are made where the draws need them, and the model is sampled again.
             The fit itself is not changed.
-        max_runs, run_options
-            The most new runs, and a dict with any of `cores`, `executor`, `cache`, `timeout` and
-            `workers` for them.
+        tolerance
+            How far the emulator may move a posterior mean, in posterior standard deviations. Beyond
+            that there is a warning.
+        max_runs
+            The most new runs. By default there may be as many as a fit may take.
+        run_options
+            For those runs, a dict with any of `cores`, `executor`, `cache`, `timeout` and
+            `workers`.
+        kwargs
+            They go to `pm.sample`, but may hold no step method and no trace.
         """
         if (fitted := study_of(self)) is None:
             raise InputError(
@@ -354,19 +429,28 @@ class Fit(FitRecord):
         """Write one HTML file that needs no other, to send to a colleague.
 
         It has the estimates, the warnings, the runs and the emulation error, the standard plots,
-        and the arguments and versions that made the fit. Its plots show the data. `include` lists
-        more to show: results of `profile`, `sensitivity`, `select_covariates` and `pmm.compare`.
+        and the arguments and versions that made the fit. Its plots show the data. It needs the
+        `plot` extra.
+
+        Parameters
+        ----------
+        path, title
+            Where to write the file, and its heading.
+        include
+            More to show: results of `profile`, `sensitivity`, `select_covariates` and `compare`.
+        random_seed
+            An integer, a NumPy `Generator` or `RandomState`, or None.
         """
         write_report = import_module("pymc_metamix.plots.report").write_report
         write_report(self, path, title, include, generator(random_seed))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit to one file, which replaces an older one only once it is whole."""
+        """Write one file at `path`, which replaces an older one only once it is whole."""
         save_fit(self, path)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Fit":
-        """Read what `save` wrote. No code in the file is ever run, and no simulator is needed."""
+        """Read what `save` wrote at `path`. It runs no code from there, and needs no simulator."""
         return load_fit(cls, path)
 
     def __repr__(self) -> str:

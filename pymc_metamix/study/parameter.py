@@ -15,24 +15,29 @@ from pymc_metamix.scales import RANGES, to_scale
 class Parameter:
     """How one of the simulator's inputs varies across subjects.
 
+    Each argument is also an attribute.
+
     Parameters
     ----------
     start
-        A rough value, on the natural scale.
+        A rough value, on the natural scale. A start of 0 on the identity scale needs `bounds`, or
+        an omega in the fit's `initvals`.
     scale
-        Where the parameter is normal across subjects: "log", "identity" or "logit".
+        The scale on which the parameter is normal across subjects: "log", "identity" or "logit".
     random
-        False: the same for all subjects, covariates aside.
+        If False, the parameter is the same for all subjects, covariates aside.
     fixed
-        True: the population value is held at `start`. Its omega is still estimated, unless
+        If True, the population value is held at `start`. Its omega is still estimated, unless
         `random` is False.
     bounds
-        (lower, upper) on the natural scale. They confine the design's runs, and never truncate
-        the population.
+        (lower, upper) on the natural scale, which no run of a design crosses. They never truncate
+        the population, so the runs of an exact fit can cross them. The estimate of a shared
+        parameter without covariates stays within them, and a fit that ends at one has not
+        converged.
     covariates
         Columns that enter linearly on `scale`, as they are.
     between_occasions
-        True: it also varies between a subject's occasions, with the standard deviation gamma.
+        If True, it also varies between a subject's occasions, with the standard deviation `gamma`.
 
     Examples
     --------

@@ -23,16 +23,21 @@ from pymc_metamix.estimation.model.structure import read_structure
 class SubjectMetropolis(BlockedStep):
     """Update every subject's random effects at once, each accepted or rejected on its own.
 
-    This is `saem`'s default S-step, and `pm.sample(step=...)` takes it too. A step makes several
-    proposals for each subject: from the population, from a normal fitted to that subject, and
-    random walks with that subject's covariance. They adapt while tuning.
+    This is the default step method of `saem`, and `pm.sample(step=...)` takes it too. A step makes
+    several proposals for each subject: from the population, from a normal fitted to that subject,
+    and random walks with that subject's covariance. They adapt while tuning. Its statistic is
+    `accept`, and its attributes and methods are those that PyMC asks of a step method.
 
     Parameters
     ----------
     vars
         The random effects, as for `saem`.
     mcmc_steps
-        Proposals per subject in one step.
+        How many proposals each subject gets in one step.
+    model, compile_kwargs
+        As in `saem`.
+    initial_point, rng, blocked
+        They are here because PyMC passes them to every step method.
     """
 
     name = "subject_metropolis"

@@ -48,10 +48,20 @@ class ODESimulator(Adapter):
         The solver's relative tolerance.
     atol
         Its absolute tolerance: a number, or a list with one for each state. By default a millionth
-        of `rtol` times the smallest dose or initial state that is not 0.
+        of `rtol` times the smallest dose or initial state that is not 0, and larger only where the
+        solver cannot meet that.
     max_step
         Its largest step, which must be shorter than any pulse in `rhs`. By default there is none if
-        `rhs` does not read `t`, and otherwise it is 1/128 of the time since the start.
+        `rhs` does not read `t`, and otherwise it is at most 1/128 of the time since the start or
+        the last reset, or of one time unit if that is more.
+
+    Notes
+    -----
+    SciPy's LSODA solves the system. A value does not depend on the other times that are asked for,
+    beyond the tolerances. A solution that blows up is NaN from there until a reset, which `fit`
+    takes for a curve that stops. Any other failure of the solver raises an error with its time and
+    its cause. A state that has decayed to within the solver's error below 0 counts as 0, so a
+    fractional power of it is defined.
 
     Examples
     --------
