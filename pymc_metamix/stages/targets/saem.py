@@ -27,7 +27,8 @@ from pymc_metamix.stages.state import Assessment, Phase, State
 # deviation, in `Density.largest_steps`, is TETHER divided by the last emulation error, and never
 # less than SHORTEST_TETHER.
 SHORTEST_TETHER, TETHER = 2.5, 3.0
-# A design of so many runs is steered by careful samples once a rough one is this ragged.
+# A design of so many runs is steered by careful samples once the rough ones of two stages in a
+# row are this ragged. With few subjects, a single one can be so by chance.
 RAGGED_FROM, RAGGED = 200, 1.0
 # Even those samples' own noise makes the bound about this many times the final estimate's.
 RAGGED_NOISE = 1.8
@@ -47,6 +48,7 @@ class Progress:
     ran_lesser_peaks: bool = False  # one of those had its runs at the subjects' lesser peaks
     # The runs from which a stage searches for the subjects' peaks. Most designs have ended by 60.
     next_search: int = 60
+    was_ragged: bool = False  # the last stage's sample
     is_ragged: bool = False  # rough samples have proved too poor to steer the design
     # For each stage that was judged: its runs, and its error over the tolerance.
     history: tuple[tuple[int, float], ...] = ()
@@ -157,7 +159,9 @@ class SaemTarget(Target):
             progress.near, lambda: self.held_out(state), self._tolerance, effort
         )
         if progress.near and state.size >= RAGGED_FROM:
-            progress.is_ragged |= result.finish.raggedness > RAGGED
+            is_ragged = result.finish.raggedness > RAGGED
+            progress.is_ragged |= is_ragged and progress.was_ragged
+            progress.was_ragged = is_ragged
         return result
 
     def _final(self, state: State) -> Result:
