@@ -28,6 +28,7 @@ from pymc_metamix.kriging.learning.training_set import (
     distinct_runs,
     traced,
 )
+from pymc_metamix.kriging.recipe import Recipe
 from pymc_metamix.kriging.stochastic.mean import mean_blocks
 from pymc_metamix.kriging.stochastic.paths import PathCovariance
 from pymc_metamix.kriging.stochastic.replicates import Replicates
@@ -55,9 +56,6 @@ PEERS = 10
 # With this many runs of its own for each coefficient of its trend, an emulator has met something
 # that the others have not, such as a kink, and chooses its own kernel.
 ALONE = 10
-# With many inputs, waiting that long wastes runs. So it chooses its own once it has ALONE_BY runs,
-# provided that those are FEWEST_ALONE for each coefficient.
-ALONE_BY, FEWEST_ALONE = 54, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +89,30 @@ def train_all(
     search = bool(sharing) and n >= LENGTHS_GROWTH * kernel.fitted_on
     if search:
         chosen = np.unique(np.linspace(0, len(sharing) - 1, PEERS).round().astype(int))
-        peers, domain, hyper = list(sharing.values()), sets[0].domain, {}
-        for output in domain.outputs:
-            first, *others = (peers[k].near_runs(output) for k in chosen)
-            runs = replace(first, peers=others)
-            hyper[output] = train_shared(runs, domain.recipe, kernel.hyper.get(output))
+        peers, domain = [list(sharing.values())[k] for k in chosen], sets[0].domain
+        hyper = {o: _pooled(peers, o, domain.recipe, kernel.hyper.get(o)) for o in domain.outputs}
         kernel = SharedKernel(hyper, n)
     return tuple(
         trainer.train(kernel.hyper, search) if g in sharing else trainer.train(None, False)
         for g, trainer in enumerate(trainers)
     ), kernel
+
+
+def _pooled(
+    peers: Sequence["_Trainer"], output: str, recipe: Recipe, start: Hyperparameters | None
+) -> Hyperparameters:
+    """One kernel for several emulators, from their near runs or from all of them.
+
+    Distant runs mislead it if the simulator is rough on the way to them. But they alone show how it
+    depends on an input that the subjects hardly vary. The errors at the near runs decide.
+    """
+    every, near = zip(*(peer.all_and_near_runs(output) for peer in peers), strict=True)
+    count = [sum(len(runs.x) for runs in each) for each in (near, every)]
+    pools = [near, every] if count[0] < (1.0 - FAR_SHARE) * count[1] else [near]
+    found = [train_shared(replace(first, peers=others), recipe, start) for first, *others in pools]
+    if len(found) == 1:
+        return found[0]
+    return min(found, key=lambda hyper: sum(peer.near_error(output, hyper) for peer in peers))
 
 
 def _on_replicates(each: TrainingSet, draws: InputDraws | None) -> TrainingSet:
@@ -148,8 +160,7 @@ def has_outrun(each: TrainingSet, draws: InputDraws) -> bool:
 
 def _shares_kernel(each: TrainingSet) -> bool:
     own = sum(row.origin not in ("summed", "borrowed") for row in each.rows)
-    d = each.x.shape[1]
-    return each.domain.minor and own < max(min(ALONE * (d + 1), ALONE_BY), FEWEST_ALONE * (d + 1))
+    return each.domain.minor and own < ALONE * (each.x.shape[1] + 1)
 
 
 class _Trainer:
@@ -223,9 +234,16 @@ class _Trainer:
             fitted_on=n if self._search or self._lengths else each.fitted_on,
         )
 
-    def near_runs(self, output: str) -> Runs:
+    def all_and_near_runs(self, output: str) -> tuple[Runs, Runs]:
         runs = replace(self._runs(output), traces=None)
-        return runs.take(self._near(runs))
+        return runs, runs.take(self._near(runs))
+
+    def near_error(self, output: str, shared: Hyperparameters) -> float:
+        """The mean leave-one-out error at the near runs that a `shared` kernel would leave."""
+        runs = self.all_and_near_runs(output)[0]
+        return float(
+            curve_errors(runs, self._fitted(output, shared, runs))[self._near(runs)].mean()
+        )
 
     def _fitted(self, output: str, shared: Any, runs: Runs) -> list[Block]:
         if shared:
