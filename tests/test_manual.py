@@ -26,7 +26,7 @@ PAGES = {
     path.relative_to(ROOT).as_posix(): path.read_text("utf-8")
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
-FENCE = re.compile(r"^ *```(\S*)\n(.*?)^ *```", re.M | re.S)
+FENCE = re.compile(r"^ *```(\S*)[^\n]*\n(.*?)^ *```", re.M | re.S)
 CONTINUES = re.compile(r"continues\s+the\s+\[tutorial\]")
 
 

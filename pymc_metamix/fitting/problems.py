@@ -92,6 +92,7 @@ def _undetermined(result: Result, hand_written: bool) -> list[Problem]:
         message = (
             f"{label} is {where} ({value:.3g}), so it has no standard error. The other estimates "
             f"stand; a model {simpler} would fit as well."
+            + ("" if hand_written else " Fit.profile shows which other values the data allow.")
         )
         problems.append(Problem(IdentifiabilityWarning, message, False))
     if len(lost := table.index[open_by.any(axis=1) & ~edge]):

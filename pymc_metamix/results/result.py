@@ -137,7 +137,8 @@ class Fit(FitRecord):
             Take every curve from this simulator. By default curves come from the emulator where it
             is good enough, and elsewhere from the fit's own simulator, in at most two runs for
             each subject (or 100 if that is more, and never over 1,000). Where neither serves,
-            there is an `EmulatorWarning` or an `InputError`.
+            there is an `EmulatorWarning` or an `InputError`. A random simulator makes up to half
+            as many runs as the fit did, for a new emulator of its mean.
         interval
             A confidence level, such as 0.95. It adds `PRED_lower` and `PRED_upper`, a pointwise
             interval for the typical curve from the estimates' uncertainty.
@@ -288,7 +289,8 @@ class Fit(FitRecord):
             The intervals' confidence level.
         simulator
             It makes more runs if the emulator is not good enough. By default the fit's own makes
-            up to two for each subject (or 100 if that is more, and never over 1,000).
+            up to two for each subject (or 100 if that is more, and never over 1,000). A random one
+            makes up to half as many as the fit did.
         max_runs, run_options
             As in `Fit.sample`.
         random_seed, progressbar

@@ -81,7 +81,7 @@ def header(fit: FitRecord) -> list[str]:
             )
             lines.append(f"the simulator is random, and {what}")
             lines.append(
-                "the emulation error includes its Monte Carlo error, which may be up to "
+                "the emulation error includes its Monte Carlo error; the limit for convergence is "
                 f"{details.loglik_limit:g} in the log-likelihood"
             )
     elif fit.runs:

@@ -81,7 +81,10 @@ def check_signature(
     if missing:
         source = "pass events=" if missing == ["events"] else "list it as a parameter or an input"
         if missing == [SEED]:
-            source = "if the simulator is random, pass stochastic= and each run will get one"
+            source = (
+                "if the simulator is random, pass stochastic='mean' (the data follow its mean) or "
+                "'path' (each subject is one run) and each run will get a seed"
+            )
         raise InputError(
             f"The simulator {shown} needs {', '.join(map(repr, missing))}, which nothing "
             f"supplies; {source}, or give it a default."

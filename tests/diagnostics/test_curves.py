@@ -139,3 +139,17 @@ def test_an_exact_fit_uses_its_simulator_and_asks_for_it_once_saved():
             method()
     again = saved.residuals(replicates=50, random_seed=0, simulator=logistic)
     pd.testing.assert_frame_equal(again, table)
+
+
+@pytest.mark.parametrize("is_passed", [False, True])
+@pytest.mark.parametrize(("times", "factor"), [([0.3, 2.6, 11.0], 1e4), ([0.25, 0.3, 9.05], 3.0)])
+def test_a_run_that_contradicts_the_emulator_is_warned_of(times, factor, is_passed):
+    """The first times all lie between the emulator's, and the second partly on them."""
+    fit = fitted("theoph_censored")
+
+    def astray(t, ka, V, CL, Dose):
+        return concentration(t, ka, V, CL, Dose) * np.where((t > 5) & (Dose == 4.02), factor, 1.0)
+
+    fit.predict(times=times)
+    with pytest.warns(pmm.EmulatorWarning, match=r"contradicts.*subject 1 at time.*tolerances"):
+        changed(fit, simulator=astray).predict(times=times, simulator=astray if is_passed else None)

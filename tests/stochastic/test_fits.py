@@ -40,7 +40,7 @@ def test_the_exact_fit_is_reached(model, stochastic):
     fit = fitted(model, stochastic)
     assert_right(fit, *exact(model, stochastic))
     assert fit.emulator.replicates.sum() == fit.runs > 4 * len(fit.emulator.x)
-    assert "includes its Monte Carlo error, which may be up to 2 in the log-likelihood" in str(fit)
+    assert "Monte Carlo error; the limit for convergence is 2 in the log-likelihood" in str(fit)
 
 
 def test_every_run_has_its_own_seed():

@@ -27,7 +27,7 @@ def test_a_fit_of_format_5_opens():
     fit = pmm.Fit.load(FORMATS / "fit-v5.zip")
     assert (fit.converged, fit.runs, fit.loglik) == (True, 120, pytest.approx(-110.6982157))
     assert "each subject is one run" in str(fit)
-    assert "up to 10 in the log-likelihood" in str(fit)
+    assert "the limit for convergence is 10 in the log-likelihood" in str(fit)
     simulated = fit.simulate(replicates=1, random_seed=0)["y"][:3]
     assert_allclose(simulated, [167.0645462, 191.7724590, 77.8399592], rtol=1e-5)
 

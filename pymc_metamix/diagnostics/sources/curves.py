@@ -16,6 +16,7 @@ from pymc_metamix.diagnostics.cohort import Cohort
 from pymc_metamix.diagnostics.error_model import Noise
 from pymc_metamix.diagnostics.sources.emulated import Emulated, emulate_cohort
 from pymc_metamix.diagnostics.sources.population_emulator import Population
+from pymc_metamix.diagnostics.sources.wild_runs import warn_of_wild_runs
 from pymc_metamix.errors import EmulatorWarning, InputError, SimulatorError
 from pymc_metamix.simulation.runs import Request, Run
 from pymc_metamix.simulation.store import RunStore
@@ -78,6 +79,7 @@ class Curves:
         self.simulator = fitted.simulator if simulator is None else simulator
         self.failed: list[Run] = []
         self.lost = np.zeros((0, 0), dtype=bool)  # (C, N): whose runs failed in the last call
+        self._has_run = False  # whether the last predictions hold a real run
         self.may_stop = fitted.may_stop
         self._most_for_one = np.inf if refitted else ADDED_VARIANCE_OF_ONE
         self._noise, self.store = Noise(fitted, cohort.output), self._store()
@@ -106,9 +108,14 @@ class Curves:
 
     def predictions(self, x: Floats, finer: Yardstick | None = None) -> Floats:
         """For values that are each read on their own."""
+        self._has_run = False
         values = self._evaluate(x, self.worst_error, None, finer)
         if self.failed:
             raise SimulatorError(f"{self.failure()}. There is no prediction there.")
+        if self._has_run and self.fitted.emulators:
+            with one_blas_thread():
+                found = emulate_cohort(self.fitted, self.cohort, self.cohort.multiplied(x))
+            warn_of_wild_runs(self.cohort, values, found, self._noise.noise_sd(found.values))
         return values
 
     def draws(
@@ -282,7 +289,7 @@ class Curves:
     def _filled(self, places: Sequence[tuple[int, int, Request]], values: Floats) -> Floats:
         if self.store is None or not places:
             return values
-        cohort = self.cohort
+        cohort, self._has_run = self.cohort, True
         outputs, position = cohort.wanted_outputs, np.unique(cohort.output, return_inverse=True)[1]
         requests = [request for *_, request in places]
         runs: Iterable[Run] = map(self.store.call, requests)
