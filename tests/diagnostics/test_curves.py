@@ -142,7 +142,7 @@ def test_an_exact_fit_uses_its_simulator_and_asks_for_it_once_saved():
 
 
 @pytest.mark.parametrize("is_passed", [False, True])
-@pytest.mark.parametrize(("times", "factor"), [([0.3, 2.6, 11.0], 1e4), ([0.25, 0.3, 9.05], 3.0)])
+@pytest.mark.parametrize(("times", "factor"), [([0.31, 2.6, 11.0], 1e4), ([0.25, 0.31, 9.05], 3.0)])
 def test_a_run_that_contradicts_the_emulator_is_warned_of(times, factor, is_passed):
     """The first times all lie between the emulator's, and the second partly on them."""
     fit = fitted("theoph_censored")
