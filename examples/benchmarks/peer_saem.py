@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 CASE, EXACT = theoph()
 TOLERANCES = {"rtol": 1e-6, "atol": 1e-8}
-SEEDS = {"ODE": 1, "closed form": 8}
+SEEDS = {"ODE": 3, "closed form": 8}
 DEFAULT = "pmm.fit"
 
 

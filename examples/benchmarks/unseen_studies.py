@@ -1,7 +1,7 @@
-"""Simulated studies that were written after the emulator was designed.
+"""Simulated studies that are hard to emulate, each in its own way.
 
 Each function returns the arguments of `pmm.fit`, with starts 1.5 to 3 times off. A study stays as
-it is however badly it is fitted. All but the two with dosing histories are held out from tuning.
+it is however badly it is fitted.
 """
 
 # ruff: noqa: C408

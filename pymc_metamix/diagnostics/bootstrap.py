@@ -76,7 +76,7 @@ def bootstrap(
     curves = curves_of(fitted, cohort, simulator, refitted=True)
     if curves.exact and curves.store and curves.store.queue:
         raise InputError(
-            "With simulator=, each replicate is an exact fit of some 100,000 runs, which a "
+            "With simulator=, each replicate is an exact fit of over 10,000 runs, which a "
             "BatchSimulator cannot serve; leave it out to fit on the emulator"
         )
     x, noiseless = draw_population(curves, replicates, rng)

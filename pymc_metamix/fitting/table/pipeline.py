@@ -77,7 +77,7 @@ class Pipeline:
         study, space, plan, problems = self.study, InputSpace(self.study), self.plan, []
         if self.store.queue is not None:
             raise InputError(
-                "meta_model='exact' makes some 100,000 runs, a few at a time, which a "
+                "meta_model='exact' makes over 10,000 runs, a few at a time, which a "
                 "BatchSimulator cannot serve; use an emulator, or pass the solver itself"
             )
         curves = ExactCurves(space, self.store, plan.parallel)

@@ -54,7 +54,7 @@ class Plan:
         if study.meta_model == "exact" and self.max_runs is not None:
             raise InputError(
                 f"max_runs={self.max_runs} cannot be kept with meta_model='exact', which calls the "
-                "simulator some 100,000 times; use an emulator, or leave max_runs out"
+                "simulator over 10,000 times; use an emulator, or leave max_runs out"
             )
         if self.runs and self.max_runs and self.runs > self.max_runs:
             raise InputError(f"runs={self.runs} is more than max_runs={self.max_runs}; drop one")
