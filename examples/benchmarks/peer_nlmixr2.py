@@ -29,6 +29,8 @@ import pymc_metamix as pmm
 
 R_FILES = Path(__file__).with_name("nlmixr2")
 SETTINGS = ("FOCEi", "FOCEi, tuned", "SAEM", "SAEM, tuned")
+# Our runs vary much with the seed, so our rows are medians, with the worst distance.
+SEEDS = range(1, 6)
 
 TABLET = pmm.ODESimulator(
     lambda t, y, ka, V, CL: [-ka * y[0], ka * y[0] - CL / V * y[1]],
@@ -60,9 +62,9 @@ def studies():
     return found
 
 
-def ours(case):
+def ours(case, seed):
     start = time.process_time()
-    fit = pmm.fit(**case | {"random_seed": 1, "progressbar": False})
+    fit = pmm.fit(**case | {"random_seed": seed, "progressbar": False})
     seconds = time.process_time() - start
     assert fit.converged
     return fit.estimates["estimate"].to_dict() | {"runs": fit.runs, "seconds": seconds}
@@ -104,21 +106,22 @@ def theirs(name, case, setting):
 def measured(records):
     """A row for each study and fit."""
     for name, (case, exact) in studies().items():
-        fits = {"pmm.fit": records.get(name, ours, case)}
-        fits |= {s: records.get(f"{name} {s}", theirs, name, case, s) for s in SETTINGS}
-        for setting, fit in fits.items():
+        found = {"pmm.fit": [records.get(f"{name} {seed}", ours, case, seed) for seed in SEEDS]}
+        found |= {s: [records.get(f"{name} {s}", theirs, name, case, s)] for s in SETTINGS}
+        for setting, fits in found.items():
+            distances = (abs(f[k] - value) / se for f in fits for k, (value, se) in exact.items())
             yield {
                 "study": name,
                 "fit": setting,
-                "solves": fit["runs"],
-                "CPU seconds": fit["seconds"],
-                "distance": max(abs(fit[k] - value) / se for k, (value, se) in exact.items()),
+                "solves": np.median([fit["runs"] for fit in fits]),
+                "CPU seconds": np.median([fit["seconds"] for fit in fits]),
+                "distance": max(distances),
             }
 
 
 def main():
     options, records = command_line("peer_nlmixr2", __doc__)
-    first = ours(studies()["theophylline"][0])  # It loads and compiles all that the others need.
+    first = ours(studies()["theophylline"][0], 0)  # It loads and compiles what the others need.
     print_table([first] if options.quick else list(measured(records)))
 
 
