@@ -176,7 +176,9 @@ def test_a_resumed_fit_goes_on_as_the_earlier_one_did(plain, wide):
         result, counted = fit(decay, resume=earlier)
         new = len({k for k, _ in counted.calls})
         assert len(result.emulator.x) == len(earlier.emulator.x) + new
-        assert (counted.wide, result.runs) == ((new, new + 1) if earlier is wide else (0, new))
+        assert counted.wide == (new if earlier is wide else 0)
+        # Extra times get one more check, unless an earlier check lies among the new runs.
+        assert new <= result.runs <= new + (earlier is wide)
 
 
 def test_resuming_checks_another_simulator_at_the_times_that_are_allowed(wide):

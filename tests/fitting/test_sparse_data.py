@@ -67,7 +67,9 @@ def test_three_samples_of_a_wave_leave_every_subject_many_peaks(seed, extra_time
     assert fit.converged
     assert (abs(fit.estimates["estimate"] - exact["estimate"]) < 0.15 * exact["se"]).all()
     assert abs(fit.loglik - height) < 0.25
-    assert bool(fit.emulator.hyperparameters["learnt_clock"].any()) == extra_times
+    # Extra times allow a time warp, which is kept only if it predicts better.
+    assert any(len(run.request.times) > len(t) for run in fit._study.runs) == extra_times
+    assert extra_times or not fit.emulator.hyperparameters["learnt_clock"].any()
 
 
 @pytest.mark.slow
