@@ -32,8 +32,8 @@ def plot_individuals(
     """Plot the data, IPRED and PRED of a `fit`. Returns the axes, one for each subject and output.
 
     Smooth curves cost two runs for each subject. With no simulator at hand, predictions are marked
-    at the observed times only. So they are for a random simulator, unless `simulator` is passed:
-    its smooth curves need a new emulator, which can take a thousand runs.
+    at the observed times only. The same holds for a random simulator, whose smooth curves can take
+    a thousand runs. Pass `simulator` to get those.
 
     Parameters
     ----------

@@ -89,7 +89,8 @@ def train_all(
     search = bool(sharing) and n >= LENGTHS_GROWTH * kernel.fitted_on
     if search:
         chosen = np.unique(np.linspace(0, len(sharing) - 1, PEERS).round().astype(int))
-        peers, domain = [list(sharing.values())[k] for k in chosen], sets[0].domain
+        candidates, domain = list(sharing.values()), sets[0].domain
+        peers = [candidates[k] for k in chosen]
         hyper = {o: _pooled(peers, o, domain.recipe, kernel.hyper.get(o)) for o in domain.outputs}
         kernel = SharedKernel(hyper, n)
     return tuple(
@@ -101,18 +102,25 @@ def train_all(
 def _pooled(
     peers: Sequence["_Trainer"], output: str, recipe: Recipe, start: Hyperparameters | None
 ) -> Hyperparameters:
-    """One kernel for several emulators, from their near runs or from all of them.
+    """One kernel for several emulators, from their runs near the subjects or from all their runs.
 
-    Distant runs mislead it if the simulator is rough on the way to them. But they alone show how it
-    depends on an input that the subjects hardly vary. The errors at the near runs decide.
+    Distant runs mislead the kernel if the simulator is rough on the way to them. But only they show
+    the effect of an input that hardly varies among the subjects. So both are tried, and the kernel
+    that better predicts the near runs is kept.
     """
     every, near = zip(*(peer.all_and_near_runs(output) for peer in peers), strict=True)
-    count = [sum(len(runs.x) for runs in each) for each in (near, every)]
-    pools = [near, every] if count[0] < (1.0 - FAR_SHARE) * count[1] else [near]
-    found = [train_shared(replace(first, peers=others), recipe, start) for first, *others in pools]
-    if len(found) == 1:
-        return found[0]
-    return min(found, key=lambda hyper: sum(peer.near_error(output, hyper) for peer in peers))
+
+    def kernel_of(pool: Sequence[Runs]) -> Hyperparameters:
+        return train_shared(replace(pool[0], peers=list(pool[1:])), recipe, start)
+
+    def error(hyper: Hyperparameters) -> float:
+        pairs = zip(peers, every, strict=True)
+        return sum(peer.near_error(output, hyper, runs) for peer, runs in pairs)
+
+    near_count, count = (sum(len(runs.x) for runs in pool) for pool in (near, every))
+    if near_count >= (1.0 - FAR_SHARE) * count:
+        return kernel_of(near)
+    return min(kernel_of(near), kernel_of(every), key=error)
 
 
 def _on_replicates(each: TrainingSet, draws: InputDraws | None) -> TrainingSet:
@@ -238,12 +246,10 @@ class _Trainer:
         runs = replace(self._runs(output), traces=None)
         return runs, runs.take(self._near(runs))
 
-    def near_error(self, output: str, shared: Hyperparameters) -> float:
-        """The mean leave-one-out error at the near runs that a `shared` kernel would leave."""
-        runs = self.all_and_near_runs(output)[0]
-        return float(
-            curve_errors(runs, self._fitted(output, shared, runs))[self._near(runs)].mean()
-        )
+    def near_error(self, output: str, shared: Hyperparameters, runs: Runs) -> float:
+        """With a `shared` kernel, the mean leave-one-out error of the `runs` near the subjects."""
+        errors = curve_errors(runs, self._fitted(output, shared, runs))
+        return float(errors[self._near(runs)].mean())
 
     def _fitted(self, output: str, shared: Any, runs: Runs) -> list[Block]:
         if shared:

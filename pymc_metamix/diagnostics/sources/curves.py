@@ -79,7 +79,6 @@ class Curves:
         self.simulator = fitted.simulator if simulator is None else simulator
         self.failed: list[Run] = []
         self.lost = np.zeros((0, 0), dtype=bool)  # (C, N): whose runs failed in the last call
-        self._has_run = False  # whether the last predictions hold a real run
         self.may_stop = fitted.may_stop
         self._most_for_one = np.inf if refitted else ADDED_VARIANCE_OF_ONE
         self._noise, self.store = Noise(fitted, cohort.output), self._store()
@@ -108,14 +107,9 @@ class Curves:
 
     def predictions(self, x: Floats, finer: Yardstick | None = None) -> Floats:
         """For values that are each read on their own."""
-        self._has_run = False
-        values = self._evaluate(x, self.worst_error, None, finer)
+        values = self._evaluate(x, self.worst_error, None, finer, checks_runs=True)
         if self.failed:
             raise SimulatorError(f"{self.failure()}. There is no prediction there.")
-        if self._has_run and self.fitted.emulators:
-            with one_blas_thread():
-                found = emulate_cohort(self.fitted, self.cohort, self.cohort.multiplied(x))
-            warn_of_wild_runs(self.cohort, values, found, self._noise.noise_sd(found.values))
         return values
 
     def draws(
@@ -169,13 +163,17 @@ class Curves:
         wanted: Flags | None,
         finer: Yardstick | None,
         may_emulate_anew: bool = False,
+        checks_runs: bool = False,
     ) -> Floats:
         """`excess` takes the errors' ratios to how many times too large they are."""
         cohort, x = self.cohort, self.cohort.multiplied(x)
         wanted = np.ones(x.shape[:2], dtype=bool) if wanted is None else wanted
         self.lost = np.zeros(x.shape[:2], dtype=bool)
         if self.exact:
-            return self._run(x, wanted, np.full((len(x), len(cohort.time)), np.nan))
+            values = self._run(x, wanted, np.full((len(x), len(cohort.time)), np.nan))
+            if checks_runs and self.fitted.emulators:
+                self._check_runs(values, self._emulated(x))
+            return values
         read = wanted[:, cohort.subject]
 
         def judged(found: Emulated) -> tuple[Floats, Flags]:
@@ -184,8 +182,7 @@ class Curves:
             unknown = read & (~np.isfinite(found.values) | found.interpolated)
             return np.where(read, self._error_ratio(found, finer), 0.0), unknown
 
-        with one_blas_thread():
-            found = emulate_cohort(self.fitted, cohort, x)
+        found = self._emulated(x)
         error_ratio, unknown = judged(found)
         if not unknown.any() and excess(error_ratio) <= 1:
             return np.where(found.ended, np.nan, found.values)
@@ -203,7 +200,19 @@ class Curves:
         left = ~run[:, cohort.subject]
         error_ratio = np.where(left, error_ratio, 0.0)
         self._object(found, unknown & left, error_ratio, excess, len(x) * len(cohort.rows_of))
-        return self._run(x, run, np.where(found.ended, np.nan, found.values))
+        values = self._run(x, run, np.where(found.ended, np.nan, found.values))
+        if checks_runs:
+            self._check_runs(values, found)
+        return values
+
+    def _emulated(self, x: Floats) -> Emulated:
+        with one_blas_thread():
+            return emulate_cohort(self.fitted, self.cohort, x)
+
+    def _check_runs(self, values: Floats, found: Emulated) -> None:
+        """A failed run raises an error, and then there is no result to warn of."""
+        if not self.failed:
+            warn_of_wild_runs(self.cohort, values, found, self._noise.noise_sd(found.values))
 
     def _affordable(self, x: Floats, poor: Flags) -> Flags | None:
         """(C, N): the curves with `poor` values (C, R) that may be run, which are then paid for.
@@ -289,7 +298,7 @@ class Curves:
     def _filled(self, places: Sequence[tuple[int, int, Request]], values: Floats) -> Floats:
         if self.store is None or not places:
             return values
-        cohort, self._has_run = self.cohort, True
+        cohort = self.cohort
         outputs, position = cohort.wanted_outputs, np.unique(cohort.output, return_inverse=True)[1]
         requests = [request for *_, request in places]
         runs: Iterable[Run] = map(self.store.call, requests)

@@ -103,8 +103,7 @@ class StochasticCurves(Curves):
             )
 
     def _serves(self, x: Floats, excess: Any, finer: Yardstick | None) -> bool:
-        with one_blas_thread():
-            found = emulate_cohort(self.fitted, self.cohort, self.cohort.multiplied(x))
+        found = self._emulated(self.cohort.multiplied(x))
         is_known = np.isfinite(found.values).all() and not found.interpolated.any()
         return bool(is_known and excess(self._error_ratio(found, finer)) <= 1)
 

@@ -1,7 +1,7 @@
-"""A check of the runs that stand in for an emulator.
+"""A check of the runs that are made for a prediction.
 
-An adaptive solver with loose tolerances can return nonsense at one point and no error. In a design
-the neighbouring runs show that. After a fit only the emulator can.
+An adaptive solver with loose tolerances can return nonsense without raising an error. During a fit,
+the neighbouring runs expose such a run. After the fit, it is compared with the emulator.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ from pymc_metamix.errors import EmulatorWarning
 # A run may differ from the emulator by so many times the noise and the emulator's error together,
 # and by this share of its curve's largest value, since a relative noise vanishes in a tail.
 DIFFERENCE, SHARE_OF_PEAK = 5.0, 0.05
-# Between the emulator's times a curve may have a peak, of up to so many times that value.
+# Between the emulator's times, a real peak may be so many times the largest emulated value.
 UNSEEN_PEAK = 100.0
 
 
